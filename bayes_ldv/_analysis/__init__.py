@@ -1,0 +1,1 @@
+"""From estimates to answers: predictions, effects, tests and diagnostics."""

@@ -1,0 +1,1 @@
+"""The mathematics of each model: parameters, likelihood, starting values, simulation and predictions."""
