@@ -1,0 +1,1 @@
+"""log P(X <= b) for a standard multivariate normal X, with its derivatives. Start at `select`."""
