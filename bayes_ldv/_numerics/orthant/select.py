@@ -1,5 +1,6 @@
 """Assemble the kernel of log P(X <= b) for a dimension and an accuracy."""
 
+import math
 from functools import cache
 
 from bayes_ldv._numerics.kernel import Kernel
@@ -7,21 +8,53 @@ from bayes_ldv._numerics.kernels.normal_cdf import normal_cdf
 from bayes_ldv._numerics.orthant.asymptote import asymptote
 from bayes_ldv._numerics.orthant.bivariate_tail import bivariate_tail
 from bayes_ldv._numerics.orthant.dispatch import orthant
+from bayes_ldv._numerics.orthant.ghk import BLOCK, ghk, sweep_points
 from bayes_ldv._numerics.orthant.plackett import closing, plackett, reducing
+from bayes_ldv._numerics.orthant.points import log_points
+from bayes_ldv._numerics.orthant.tilting import saddle_point
 from bayes_ldv._numerics.orthant.trivariate_tail import trivariate_tail
 
 MAX_DIMENSION = 10
 DEFAULT_ACCURACY = 1e-3
 
+# Beyond this, Plackett's reduction costs more than the fixed points.
+_MOST_REDUCED = 6
+_FINEST = {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-6, 5: 1e-6, 6: 1e-5, 7: 1e-4, 8: 1e-4, 9: 2.5e-4, 10: 2.5e-4}
+# log2 of the number of points at the default accuracy, and the order at which the error falls with more.
+_POINTS = {4: (9, 1.5), 5: (11, 1.5), 6: (13, 1.2), 7: (15, 0.8), 8: (16, 0.8), 9: (17, 0.8), 10: (17, 0.8)}
+
+
+def _fixed_point_rule(dimension: int, accuracy: float) -> Kernel:
+    power, order = _POINTS[dimension]
+    count = 2 ** max(power + math.ceil(math.log2(DEFAULT_ACCURACY / accuracy) / order), 8)
+    points = log_points(dimension, count, BLOCK)
+    return Kernel(ghk, (dimension, len(points), points, Kernel(saddle_point), Kernel(sweep_points)))
+
 
 @cache
 def orthant_kernel(dimension: int, accuracy: float = DEFAULT_ACCURACY) -> Kernel:
+    """The kernel of log P(X <= b) for a standard normal vector X.
+
+    Its indices are the limits b, and its shared parameters the correlations, as the upper triangle by rows.
+    `accuracy` is the error aimed at in log P. It sets the number of points from dimension 4, and below that the
+    result is always as exact as it can be. A NaN, or a matrix that is not positive definite, gives NaN.
+    """
+    if dimension not in _FINEST:
+        raise ValueError(f"Normal probabilities are available in 1 to {MAX_DIMENSION} dimensions, not {dimension}.")
+    if not _FINEST[dimension] <= accuracy < 1:
+        raise ValueError(
+            f"accuracy must be at least {_FINEST[dimension]:g} and below 1 for a normal probability in "
+            f"{dimension} dimensions, not {accuracy:g}."
+        )
     if dimension == 1:
         return Kernel(normal_cdf)
-    if dimension > 3:
-        raise NotImplementedError
-    probability = Kernel(closing) if dimension == 2 else Kernel(reducing, (Kernel(closing), Kernel(reducing)))
-    tail = Kernel(bivariate_tail) if dimension == 2 else Kernel(trivariate_tail, (orthant_kernel(2),))
-    return Kernel(
-        orthant, (dimension, Kernel(plackett, (dimension, probability)), tail, Kernel(asymptote, (dimension,)))
-    )
+    if dimension == 2:
+        probability, tail = Kernel(closing), Kernel(bivariate_tail)
+    else:
+        probability = Kernel(reducing, (Kernel(closing), Kernel(reducing)))
+        if dimension == 3:
+            tail = Kernel(trivariate_tail, (orthant_kernel(2),))
+        else:
+            tail = _fixed_point_rule(dimension, accuracy)
+    ordinary = (Kernel(plackett, (dimension, probability)),) if dimension <= _MOST_REDUCED else (0, 0)
+    return Kernel(orthant, (dimension, *ordinary, tail, Kernel(asymptote, (dimension,))))
