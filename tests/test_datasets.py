@@ -34,7 +34,7 @@ def test_description_covers_rows_columns_and_credit(name):
 
 @pytest.mark.parametrize("name", [name for name in ROWS if (ROOT / f"tests/reference/data/{name}.csv").exists()])
 def test_same_numbers_as_the_reference_fits_used(name):
-    reference = pd.read_csv(ROOT / f"tests/reference/data/{name}.csv", float_precision="round_trip")
+    reference = pd.read_csv(ROOT / f"tests/reference/data/{name}.csv")
     pd.testing.assert_frame_equal(
         datasets.load(name)[reference.columns], reference, check_dtype=False, check_exact=True
     )

@@ -18,7 +18,7 @@ def load(name: str) -> _pd.DataFrame:
     """A fresh copy of a bundled data set. An unobserved value is NaN."""
     _require_known(name)
     with (_files(__name__) / f"{name}.csv").open("rb") as file:
-        return _pd.read_csv(file, float_precision="round_trip")
+        return _pd.read_csv(file)
 
 
 def describe(name: str) -> str:
