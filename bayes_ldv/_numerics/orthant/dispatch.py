@@ -10,7 +10,7 @@ from bayes_ldv._numerics.orthant.matrices import cholesky, unpack
 
 # Larger limits count as infinite. Their squares must not overflow, even when divided by a tiny variance.
 _HUGE = 1e100
-# From dimension 4 the tail method is the less exact, so the two are blended over this range of log P.
+# From dimension 5 the tail method is the less exact, so the two are blended over this range of log P.
 _BLEND_LOW, _BLEND_HIGH = -23.0, -19.0
 
 
@@ -51,7 +51,7 @@ def orthant(n: int, index: int, shared: int, data: int, options: int, out: int) 
     count = 0
     for i in range(n):
         # Plackett's sum has terms as large as Phi(lowest limit), and may lose five digits to cancellation.
-        floor = _BLEND_HIGH if d > 3 else -11.0 - min(0.5 * lowest[i] * lowest[i], 8.0)
+        floor = _BLEND_HIGH if d > 4 else -11.0 - min(0.5 * lowest[i] * lowest[i], 8.0)
         if not lowest[i] >= -_HUGE:
             for k in range(outputs):
                 result[k, i] = math.nan
@@ -69,7 +69,7 @@ def orthant(n: int, index: int, shared: int, data: int, options: int, out: int) 
         call_procedure(settings[5], (count, at(rows), shared, at(lowest), settings[6], at(tail)))
         for j in range(count):
             i = chosen[j]
-            if d > 3 and ordinary and result[0, i] > _BLEND_LOW:
+            if d > 4 and ordinary and result[0, i] > _BLEND_LOW:
                 _blend(outputs, result, i, tail, j)
             else:
                 for k in range(outputs):

@@ -40,7 +40,8 @@ def _path(correlation: float) -> tuple[float, int, int]:
     length = math.atanh(correlation)
     panels = int(math.ceil(abs(length) / _WIDEST_PANEL))  # noqa: RUF046
     width = length / max(panels, 1)
-    return width, panels, int(4.0 + 9.0 * math.sqrt(abs(width)) + 5.0 * abs(width))
+    # Fitted to the fewest nodes that keep the error near 1e-15 of the smallest marginal probability.
+    return width, panels, int(4.3 + 2.6 * math.sqrt(abs(width)) + 8.5 * abs(width))
 
 
 @compiled

@@ -12,16 +12,16 @@ from bayes_ldv._numerics.orthant.ghk import BLOCK, ghk, sweep_points
 from bayes_ldv._numerics.orthant.plackett import closing, plackett, reducing
 from bayes_ldv._numerics.orthant.points import log_points
 from bayes_ldv._numerics.orthant.tilting import saddle_point
-from bayes_ldv._numerics.orthant.trivariate_tail import trivariate_tail
+from bayes_ldv._numerics.orthant.nested_tail import nested_tail
 
 MAX_DIMENSION = 10
 DEFAULT_ACCURACY = 1e-3
 
 # Beyond this, Plackett's reduction costs more than the fixed points.
 _MOST_REDUCED = 6
-_FINEST = {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-6, 5: 1e-6, 6: 1e-5, 7: 1e-4, 8: 1e-4, 9: 2.5e-4, 10: 2.5e-4}
+_FINEST = {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-7, 5: 1e-6, 6: 1e-5, 7: 1e-4, 8: 1e-4, 9: 2.5e-4, 10: 2.5e-4}
 # log2 of the number of points at the default accuracy, and the order at which the error falls with more.
-_POINTS = {4: (9, 1.5), 5: (11, 1.5), 6: (13, 1.2), 7: (15, 0.8), 8: (16, 0.8), 9: (17, 0.8), 10: (17, 0.8)}
+_POINTS = {5: (11, 1.5), 6: (13, 1.2), 7: (15, 0.8), 8: (16, 0.8), 9: (17, 0.8), 10: (17, 0.8)}
 
 
 def _fixed_point_rule(dimension: int, accuracy: float) -> Kernel:
@@ -36,7 +36,7 @@ def orthant_kernel(dimension: int, accuracy: float = DEFAULT_ACCURACY) -> Kernel
     """The kernel of log P(X <= b) for a standard normal vector X.
 
     Its indices are the limits b, and its shared parameters the correlations, as the upper triangle by rows.
-    `accuracy` is the error aimed at in log P. It sets the number of points from dimension 4, and below that the
+    `accuracy` is the error aimed at in log P. It sets the number of points from dimension 5, and below that the
     result is always as exact as it can be. A NaN, or a matrix that is not positive definite, gives NaN.
     """
     if dimension not in _FINEST:
@@ -52,8 +52,8 @@ def orthant_kernel(dimension: int, accuracy: float = DEFAULT_ACCURACY) -> Kernel
         probability, tail = Kernel(closing), Kernel(bivariate_tail)
     else:
         probability = Kernel(reducing, (Kernel(closing), Kernel(reducing)))
-        if dimension == 3:
-            tail = Kernel(trivariate_tail, (orthant_kernel(2),))
+        if dimension <= 4:
+            tail = Kernel(nested_tail, (dimension, orthant_kernel(dimension - 1)))
         else:
             tail = _fixed_point_rule(dimension, accuracy)
     ordinary = (Kernel(plackett, (dimension, probability)),) if dimension <= _MOST_REDUCED else (0, 0)

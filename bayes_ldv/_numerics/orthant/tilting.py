@@ -14,39 +14,54 @@ from bayes_ldv._numerics.orthant.matrices import cholesky, solve
 
 # Rows of the state: m, and the square root of minus its derivative. The factored Jacobian follows.
 MILLS, ROOT, JACOBIAN = range(3)
-_SHIFT, _STEP, _RESIDUAL, _POINT, _SCRATCH = range(5)
-_MOST_STEPS = 200
+_SHIFT, _CHANGE, _STEP, _RESIDUAL, _POINT, _LOG_CDF, _ROWS = range(7)
+_FREE_STEPS = 15
+_MOST_STEPS = 2000
 
 
 @compiled
-def _residual(d: int, c: Array, coupling: Array, state: Array, rows: Array) -> tuple[float, float]:
-    """Update the state at the current shift. Return the squared residual, and the size of what cancels in it."""
+def _residual(d: int, c: Array, coupling: Array, state: Array, rows: Array) -> tuple[bool, float, float]:
+    """Update the state at the current shift e.
+
+    Return whether the residual is small, a convex function of m whose gradient it is, and that function's rounding.
+    """
     for k in range(d):
         rows[_POINT, k] = c[k] + rows[_SHIFT, k]
-    log_cdf_rows(d, rows[_POINT], rows[_SCRATCH], state[MILLS])
-    norm, size = 0.0, 1.0
+    log_cdf_rows(d, rows[_POINT], rows[_LOG_CDF], state[MILLS])
+    small, merit, noise = True, 0.0, 0.0
     for k in range(d):
-        a, m, residual = rows[_POINT, k], state[MILLS, k], -rows[_SHIFT, k]
+        a, m = rows[_POINT, k], state[MILLS, k]
         state[ROOT, k] = math.sqrt(m * (a + m) if a > -1e3 else 1.0 - 1.0 / (a * a))
+    for k in range(d):
+        m, shift, pull, size = state[MILLS, k], rows[_SHIFT, k], 0.0, 1.0
         for j in range(d):
-            residual += coupling[k, j] * state[MILLS, j]
-            size += abs(coupling[k, j]) * state[MILLS, j]
-        rows[_RESIDUAL, k] = residual
-        norm += residual * residual
-    return norm, size
+            pull += coupling[k, j] * state[MILLS, j]
+            size += abs(coupling[k, j]) * (state[MILLS, j] + 1e-4 * abs(c[j]) * state[ROOT, j] ** 2)
+        rows[_RESIDUAL, k] = pull - shift
+        small &= abs(pull - shift) < 1e-10 * size
+        merit += m * (0.5 * pull - shift) + rows[_LOG_CDF, k]
+        noise += 1e-14 * (m * size - rows[_LOG_CDF, k])
+    return small, merit, noise
 
 
 @procedure
 def saddle_point(d: int, limits: int, coupling_at: int, state_at: int) -> int:
     """Newton's method, given c and UU' - I. Fills the state, of shape (2 + d, d), and returns 1 if it fails."""
     c, coupling, state = floats(limits, d), floats(coupling_at, (d, d)), floats(state_at, (JACOBIAN + d, d))
-    work = np.empty((5, d))
-    rows, jacobian = floats(at(work), (5, d)), floats(at(state[JACOBIAN]), (d, d))
+    work = np.empty((_ROWS, d))
+    rows, jacobian = floats(at(work), (_ROWS, d)), floats(at(state[JACOBIAN]), (d, d))
     for k in range(d):
         rows[_SHIFT, k] = 0.0
-    status, close = 1, False
-    for _ in range(_MOST_STEPS):
-        norm, size = _residual(d, c, coupling, state, rows)
+    status, close, best = 1, False, math.inf
+    for step in range(_MOST_STEPS):
+        small, merit, noise = _residual(d, c, coupling, state, rows)
+        # Full steps are fastest, but can cycle when the matrix is nearly singular.
+        if step > _FREE_STEPS and merit > best + noise and not (small or close):
+            for k in range(d):
+                rows[_CHANGE, k] *= 0.5
+                rows[_SHIFT, k] -= rows[_CHANGE, k]
+            continue
+        best = merit + noise
         for k in range(d):
             for j in range(k + 1):
                 jacobian[k, j] = (j == k) + state[ROOT, k] * coupling[k, j] * state[ROOT, j]
@@ -57,12 +72,13 @@ def saddle_point(d: int, limits: int, coupling_at: int, state_at: int) -> int:
             status = 0
             break
         # One more step then reaches rounding level, which keeps the rule smooth.
-        close = norm < (1e-10 * size) ** 2
+        close = small
         solve(d, jacobian, rows[_STEP])
         for k in range(d):
-            rows[_SHIFT, k] += rows[_RESIDUAL, k]
+            rows[_CHANGE, k] = rows[_RESIDUAL, k]
             for j in range(d):
-                rows[_SHIFT, k] -= coupling[k, j] * state[ROOT, j] * rows[_STEP, j]
+                rows[_CHANGE, k] -= coupling[k, j] * state[ROOT, j] * rows[_STEP, j]
+            rows[_SHIFT, k] += rows[_CHANGE, k]
     keep(work)
     return status
 
