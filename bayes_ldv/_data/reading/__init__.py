@@ -1,0 +1,1 @@
+"""Data files to data frames. `files.read` is the way in."""

@@ -1,0 +1,106 @@
+"""`read`: a researcher's data file as a data frame."""
+
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_ldv._data.reading.column_names import usable_names
+from bayes_ldv._data.reading.column_types import typed_frame
+from bayes_ldv._data.reading.containers import format_of, unpacked
+from bayes_ldv._data.reading.decoding import as_utf8
+from bayes_ldv._data.reading.delimited import split_text
+from bayes_ldv._data.reading.excel import read_excel
+from bayes_ldv._data.reading.findings import Findings
+from bayes_ldv._data.reading.labelled import read_spss, read_stata
+from bayes_ldv._data.reading.layout import data_rows
+from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.parquet import read_parquet
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError, suggestion, warn
+
+_MOST_NOTES = 10
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header: int | None = None,
+    skip: Collection[int] | None = None,
+    sheet: str | int | None = None,
+    missing: Collection[str | float] | str | float | None = None,
+    types: Mapping[str, str] | None = None,
+    labels: bool | None = None,
+) -> pd.DataFrame:
+    """Read a CSV or other delimited text file (also compressed), or an Excel, Stata, SPSS or Parquet file.
+
+    What is not given is worked out from the file and recorded in `frame.attrs["read"]`. A guess that could be wrong
+    also raises a `DataWarning`, and what cannot be settled raises a `DataError` that names the option to pass.
+    Lines, rows and sheets are counted from 1, as an editor shows them.
+
+    Parameters
+    ----------
+    encoding : such as "utf-8" or "cp1251". For text, Stata and SPSS.
+    delimiter : one character; " " stands for any run of spaces. For text.
+    decimal, thousands : the marks in numbers that are written as text; `thousands=""` allows none.
+    header : the line that holds the names, or False if there is none.
+    skip : lines to leave out, such as a row of units or of totals.
+    sheet : the name or number of an Excel sheet.
+    missing : the markers of a missing value, in place of the usual "NA", "." and so on. An empty cell is always one.
+    types : "number" or "text" for the columns that it names.
+    labels : False keeps Stata's and SPSS's codes. By default a column whose values all have labels becomes an ordered
+        categorical, in the order of the codes.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise SpecificationError(f"read() takes the path of a file, not a {type(path).__name__}.")
+    file = Path(os.path.expanduser(path))
+    markers = [missing] if isinstance(missing, str | int | float) else missing
+    options = Options(encoding, delimiter, decimal, thousands, header, skip, sheet, markers, types, labels)
+    findings = Findings()
+    try:
+        frame = _read(file, options, findings)
+    except SpecificationError:
+        raise
+    except DataError as error:
+        raise DataError(f"Cannot read {file}. {error}") from None
+    except OSError as error:
+        raise DataError(f"Cannot read {file}: {error.strerror or error}.{_nearest_file(file)}") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file, and leaks built-in ones
+        raise DataError(
+            f"Cannot read {file}. It is damaged, encrypted or not of the format it seems ({error}). Save it again."
+        ) from error
+    frame.attrs = {"read": {**findings.settings, "notes": findings.notes}}
+    if notes := findings.notes:
+        more = [f"{len(notes) - _MOST_NOTES} more notes are in attrs['read']."] if len(notes) > _MOST_NOTES else []
+        warn(f"{file.name}: " + "\n".join(notes[:_MOST_NOTES] + more), DataWarning)
+    return frame
+
+
+def _read(file: Path, options: Options, findings: Findings) -> pd.DataFrame:
+    file_format = findings.settings["format"] = format_of(file)
+    options.check(file_format)
+    match file_format:
+        case "text":
+            grid = split_text(as_utf8(unpacked(file), options.encoding, findings), options, findings)
+            return typed_frame(grid.keep(data_rows(grid, options, findings)), options, findings)
+        case "Excel":
+            return read_excel(file, options, findings)
+        case "Stata":
+            return read_stata(file, options, findings)
+        case "SPSS":
+            return read_spss(file, options, findings)
+    frame = read_parquet(file)
+    return frame.set_axis(usable_names(frame.columns, findings), axis="columns")
+
+
+def _nearest_file(file: Path) -> str:
+    if os.path.exists(file) or not os.access(file.parent, os.R_OK) or not file.parent.is_dir():
+        return ""
+    hint = suggestion(file.name, os.listdir(file.parent))
+    return f" {hint}" if hint.startswith("Did") else ""

@@ -1,0 +1,12 @@
+"""What was found out, or guessed, while a file was read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Findings:
+    """`settings` are the choices made, by option. `notes` are the ones that deserve a warning, in words."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
