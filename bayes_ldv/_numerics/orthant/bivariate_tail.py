@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from bayes_ldv._numerics.compiler import Array, at, compiled, floats, integers, keep, procedure, wide_vectors
+from bayes_ldv._numerics.compiler import at, call_procedure, floats, integers, keep, procedure
 from bayes_ldv._numerics.elementary import exp, log, one_minus_exp
 from bayes_ldv._numerics.kernel import TILE
-from bayes_ldv._numerics.normal import LOG_SQRT_2PI, log_cdf_rows
+from bayes_ldv._numerics.normal import LOG_SQRT_2PI
 from bayes_ldv._numerics.orthant.legendre import NODES, WEIGHTS
 
 _COUNT = 20
@@ -28,10 +28,10 @@ _UNRESOLVED = 1e14
 _ALONG, _ACROSS, _PEAK, _LOW, _HIGH, _SUM, _T = range(7)
 
 
-@compiled
-def _integrate(size: int, panels: Array, owners: Array, total: Array) -> None:
-    wide_vectors()
-    owner = integers(at(owners), TILE)
+@procedure
+def sum_panels(size: int, panels_at: int, owners: int, totals: int) -> int:
+    """Add each panel's integral to the total of the row that owns it."""
+    panels, owner, total = floats(panels_at, (7, TILE)), integers(owners, TILE), floats(totals, TILE)
     for i in range(size):
         panels[_SUM, i] = 0.0
     for node in range(_COUNT):
@@ -45,11 +45,14 @@ def _integrate(size: int, panels: Array, owners: Array, total: Array) -> None:
             panels[_SUM, i] += weight * t * square * inverse * exp(exponent)
     for i in range(size):
         total[owner[i]] += panels[_SUM, i] * (panels[_HIGH, i] - panels[_LOW, i])
+    return 0
 
 
-@compiled
-def _log_integral(n: int, b: Array, rho: float, rows: Array, panels: Array, owners: Array, out: Array) -> None:
-    wide_vectors()
+@procedure
+def log_integral(n: int, index: int, shared: int, add_panels: int, work: int, out_at: int) -> int:
+    """The log of the second term. `work` has 15 rows."""
+    b, rho, out = floats(index, (2, TILE)), floats(shared, 1)[0], floats(out_at, TILE)
+    rows, panels = floats(work, (7, TILE)), floats(work + 8 * 7 * TILE, (7, TILE))
     end = (1.0 + rho) / (1.0 - rho)
     for i in range(n):
         along, across = max((b[0, i] + b[1, i]) ** 2 / 8, _FLOOR), max((b[0, i] - b[1, i]) ** 2 / 8, _FLOOR)
@@ -63,7 +66,7 @@ def _log_integral(n: int, b: Array, rho: float, rows: Array, panels: Array, owne
         rows[_LOW, i] = 0.5 * log(2.0 * along / root)
         rows[_HIGH, i] = 0.5 * log(min(0.5 * root / across, rows[_T, i]))
 
-    size, owner, total = 0, integers(at(owners), TILE), rows[_SUM]
+    size, owner, total = 0, integers(work + 8 * 14 * TILE, TILE), rows[_SUM]
     for i in range(n):
         resolved = rows[_ALONG, i] + rows[_ACROSS, i] < _UNRESOLVED
         total[i] = 0.0 if resolved else 1.0
@@ -80,27 +83,32 @@ def _log_integral(n: int, b: Array, rho: float, rows: Array, panels: Array, owne
                 owner[size] = i
                 size += 1
                 if size == TILE:
-                    _integrate(size, panels, owners, total)
+                    call_procedure(add_panels, (size, at(panels), at(owner), at(total)))
                     size = 0
-    _integrate(size, panels, owners, total)
+    call_procedure(add_panels, (size, at(panels), at(owner), at(total)))
     for i in range(n):
         out[i] += log(total[i] / math.pi)
+    return 0
 
 
 @procedure
 def bivariate_tail(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
+    """Its settings are kernels of `normal_cdf`, `log_integral` and `sum_panels`."""
+    settings = integers(options, 5)
+    log_cdf, integral, add_panels = settings[0], settings[2], settings[4]
     b, rho, result = floats(index, (2, TILE)), floats(shared, 1)[0], floats(out, (4, TILE))
     work = np.empty((15, TILE))
     rows = floats(at(work), (15, TILE))
-    value, x, first, second, mills = result[0], rows[0], rows[1], rows[2], rows[3]
-    _log_integral(n, b, rho, floats(at(rows), (7, TILE)), floats(at(rows[7]), (7, TILE)), rows[14], value)
+    # `normal_cdf` fills two rows, so the one after `second` is spoken for too.
+    value, x, first, mills, second = result[0], rows[0], rows[1], rows[2], rows[3]
+    call_procedure(integral, (n, index, shared, add_panels, at(rows), out))
 
     for i in range(n):
         x[i] = min(b[0, i], b[1, i])
-    log_cdf_rows(n, x, first, mills)
+    call_procedure(log_cdf, (n, at(x), 0, 0, 0, at(first)))
     for i in range(n):
         x[i] = -max(b[0, i], b[1, i])
-    log_cdf_rows(n, x, second, mills)
+    call_procedure(log_cdf, (n, at(x), 0, 0, 0, at(second)))
     for i in range(n):
         first[i] += log(one_minus_exp(min(second[i] - first[i], 0.0)))
     for i in range(n):
@@ -110,7 +118,7 @@ def bivariate_tail(n: int, index: int, shared: int, data: int, options: int, out
     for k in range(2):
         for i in range(n):
             x[i] = (b[1 - k, i] - rho * b[k, i]) * scale
-        log_cdf_rows(n, x, first, mills)
+        call_procedure(log_cdf, (n, at(x), 0, 0, 0, at(first)))
         for i in range(n):
             result[1 + k, i] = exp(first[i] - 0.5 * b[k, i] * b[k, i] - value[i] - LOG_SQRT_2PI)
     for i in range(n):

@@ -26,42 +26,43 @@ _DROP = 28.0
 _TOLERANCE = 2e-9
 _MOST_SPLITS = 100
 # Rows of the work array. Four limits come first, then three conditional ones, and the inner kernel's seven results.
-_LIMITS, _LOG_F, _SLOPE = 4, 7, 8
-_F, _PEAK, _TOTAL, _SPLITS, _SMALL, _ROWS = range(14, 20)
+_LIMITS, _LOG_F = 4, 7
+_SLOPE, _F, _PEAK, _TOTAL, _SPLITS, _SMALL, _ROWS = range(14, 21)
 
 
-@compiled
-def _conditional(n: int, b: Array, matrix: Array, given: int, options: int, rows: Array) -> None:
-    """The inner kernel's results for the other variables, from row _LOG_F on."""
-    d, kernel, small = len(matrix), integers(options + 8, 2), at(rows[_SMALL])
+@procedure
+def conditional(n: int, limits: int, matrix_at: int, given: int, options: int, rows_at: int) -> int:
+    """The inner kernel's results for the other variables, from row _LOG_F on, and the slope of log f.
+
+    The kernel's value is turned into log f, less a constant. `options` are those of `nested_tail`.
+    """
+    settings = integers(options, 3)
+    d = settings[0]
+    b, matrix, rows = floats(limits, (d, TILE)), floats(matrix_at, (d, d)), floats(rows_at, (_ROWS, TILE))
+    small, inner_limits = at(rows[_SMALL]), at(rows[_LIMITS])
     inner, triangle = floats(small, (d - 1, d - 1)), floats(small + 8 * d * d, 3)
-    given_one(n, d, b, matrix, given, floats(at(rows[_LIMITS]), (d - 1, TILE)), inner)
+    given_one(n, d, b, matrix, given, floats(inner_limits, (d - 1, TILE)), inner)
     for k in range(d - 1):
         for j in range(k + 1, d - 1):
             triangle[pair_position(d - 1, k, j)] = inner[k, j]
-    call_procedure(kernel[0], (n, at(rows[_LIMITS]), at(triangle), 0, kernel[1], at(rows[_LOG_F])))
-
-
-@compiled
-def _integrand(n: int, matrix: Array, given: int, options: int, rows: Array) -> None:
-    """log f, less a constant, and its slope, at the points in the first rows."""
-    _conditional(n, rows, matrix, given, options, rows)
+    call_procedure(settings[1], (n, inner_limits, at(triangle), 0, settings[2], at(rows[_LOG_F])))
     for i in range(n):
-        rows[_LOG_F, i] -= 0.5 * rows[given, i] * rows[given, i]
-        rows[_F, i] = -rows[given, i]
-    for k in range(len(matrix) - 1):
+        rows[_LOG_F, i] -= 0.5 * b[given, i] * b[given, i]
+        rows[_SLOPE, i] = -b[given, i]
+    for k in range(d - 1):
         r = matrix[given, k + (k >= given)]
         rate = r / math.sqrt(1.0 - r * r)
         for i in range(n):
-            rows[_F, i] -= rate * rows[_SLOPE + k, i]
-    for i in range(n):
-        rows[_SLOPE, i] = rows[_F, i]
+            rows[_SLOPE, i] -= rate * rows[_LOG_F + 1 + k, i]
+    return 0
 
 
 @compiled
 def _settle(row: int, low: float, high: float, start: int, rows: Array, stack: Array, size: int) -> int:
     """Add an evaluated panel to its row's total, or stack what is to replace it. Return the stack's size."""
-    log_f, slope, f = rows[_LOG_F, start:], rows[_SLOPE, start:], rows[_F, start:]
+    first = at(rows) + 8 * start
+    log_f, slope = floats(first + 8 * TILE * _LOG_F, _POINTS), floats(first + 8 * TILE * _SLOPE, _POINTS)
+    f = floats(first + 8 * TILE * _F, _POINTS)
     width, peak = high - low, rows[_PEAK, row]
     area, rise, moment, top = 0.0, 0.0, 0.0, 0
     for m in range(_POINTS):
@@ -97,13 +98,18 @@ def _settle(row: int, low: float, high: float, start: int, rows: Array, stack: A
     return size + 2
 
 
-@compiled
-def _integrate(n: int, b: Array, matrix: Array, given: int, options: int, rows: Array, stack: Array) -> None:
+@procedure
+def integrate(n: int, limits: int, matrix: int, given: int, options: int, rows_at: int) -> int:
+    """Leave the integral of f, as total * exp(peak), in the work array. `options` are those of `nested_tail`."""
+    settings = integers(options, 4)
+    d, evaluate = settings[0], settings[3]
+    b, rows = floats(limits, (d, TILE)), floats(rows_at, (_ROWS, TILE))
+    stack = np.empty((_BATCH + n * (_MOST_SPLITS + 1), 3))
     for i in range(n):
-        for k in range(len(matrix)):
+        for k in range(d):
             rows[k, i] = b[k, i]
         rows[given, i] = min(b[given, i], 0.0)
-    _integrand(n, matrix, given, options, rows)
+    call_procedure(evaluate, (n, rows_at, matrix, given, options, rows_at))
     # The batch being evaluated is copied to the foot of the stack.
     size = _BATCH
     for i in range(n):
@@ -120,15 +126,16 @@ def _integrate(n: int, b: Array, matrix: Array, given: int, options: int, rows: 
         for p in range(batch):
             for k in range(3):
                 stack[p, k] = stack[size + p, k]
-            for k in range(len(matrix)):
+            for k in range(d):
                 limit = b[k, int(stack[p, 0])]
                 for m in range(_POINTS):
                     x = stack[p, 1] + (stack[p, 2] - stack[p, 1]) * _X[m]
                     rows[k, p * _POINTS + m] = x if k == given else limit
-        _integrand(batch * _POINTS, matrix, given, options, rows)
+        call_procedure(evaluate, (batch * _POINTS, rows_at, matrix, given, options, rows_at))
         for p in range(batch):
             row = int(stack[p, 0])
-            peak, log_f, f = rows[_PEAK, row], rows[_LOG_F, p * _POINTS :], rows[_F, p * _POINTS :]
+            peak, first = rows[_PEAK, row], rows_at + 8 * p * _POINTS
+            log_f, f = floats(first + 8 * TILE * _LOG_F, _POINTS), floats(first + 8 * TILE * _F, _POINTS)
             for m in range(_POINTS):
                 peak = max(peak, log_f[m])
             rows[_TOTAL, row] *= exp(rows[_PEAK, row] - peak)
@@ -136,15 +143,17 @@ def _integrate(n: int, b: Array, matrix: Array, given: int, options: int, rows: 
             for m in range(_POINTS):
                 f[m] = exp(log_f[m] - peak)
             size = _settle(row, stack[p, 1], stack[p, 2], p * _POINTS, rows, stack, size)
+    return 0
 
 
 @procedure
 def nested_tail(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Its settings are d and the kernel for one dimension fewer."""
-    d = integers(options, 1)[0]
+    """Its settings are d, the kernel for one dimension fewer, and kernels of `conditional` and `integrate`."""
+    settings = integers(options, 6)
+    d, evaluate, quadrature = settings[0], settings[3], settings[5]
     pairs = d * (d - 1) // 2
     b, result = floats(index, (d, TILE)), floats(out, (1 + d + pairs, TILE))
-    work, stack = np.empty((_ROWS + 2 + d, TILE)), np.empty((_BATCH + n * (_MOST_SPLITS + 1), 3))
+    work = np.empty((_ROWS + 2 + d, TILE))
     rows = floats(at(work), (_ROWS + 2 + d, TILE))
     matrix, members = floats(at(rows[_ROWS]), (d, d)), integers(at(rows[_ROWS + 1]), TILE)
     group = floats(at(rows[_ROWS + 2]), (d, TILE))
@@ -161,19 +170,18 @@ def nested_tail(n: int, index: int, shared: int, data: int, options: int, out: i
             members[count] = i
             count += lowest == given
         if count > 0:
-            _integrate(count, group, matrix, given, options, rows, floats(at(stack), stack.shape))
+            call_procedure(quadrature, (count, at(group), at(matrix), given, options, at(rows)))
         for j in range(count):
             result[0, members[j]] = rows[_PEAK, j] + math.log(rows[_TOTAL, j]) - LOG_SQRT_2PI
 
     for k in range(d):
-        _conditional(n, b, matrix, k, options, rows)
+        call_procedure(evaluate, (n, index, at(matrix), k, options, at(rows)))
         for i in range(n):
-            result[1 + k, i] = exp(rows[_LOG_F, i] - 0.5 * b[k, i] * b[k, i] - result[0, i] - LOG_SQRT_2PI)
+            result[1 + k, i] = exp(rows[_LOG_F, i] - result[0, i] - LOG_SQRT_2PI)
         for j in range(k + 1, d):
             slope, scale = result[1 + d + pair_position(d, k, j)], 1.0 / math.sqrt(1.0 - matrix[k, j] * matrix[k, j])
             for i in range(n):
                 # An infinite limit has no effect, though it leaves the inner derivatives undefined.
                 slope[i] = 0.0 if result[1 + k, i] == 0.0 else result[1 + k, i] * rows[_LOG_F + j, i] * scale
     keep(work)
-    keep(stack)
     return 0
