@@ -115,6 +115,13 @@ def test_a_narrow_peak_between_nodes_is_found():
     assert value == pytest.approx(log_ndtr(-32.64), rel=1e-12)
 
 
+@pytest.mark.parametrize("d", [5, 7])
+def test_a_binding_limit_may_come_last(d):
+    limits, loadings = np.r_[np.linspace(8, 12, d - 1), -24], np.full(d, 0.999)
+    value = evaluate(limits, triangle(np.outer(loadings, loadings)))[0]
+    assert value == pytest.approx(log_ndtr(-24), abs=1e-4)
+
+
 @pytest.mark.parametrize("d", range(5, MAX_DIMENSION + 1))
 def test_default_accuracy_in_high_dimensions(d):
     rng = np.random.default_rng(d)
@@ -182,7 +189,7 @@ def test_any_limits_give_a_finite_result_below_every_margin(limits, seed, spare)
     d = len(limits)
     result = evaluate(limits, triangle(random_matrix(np.random.default_rng(seed), d, spare)))
     assert np.isfinite(result).all()
-    assert result[0] <= log_ndtr(min(limits)) * (1 - 1e-9) + (1e-9 if d <= 4 else 0.05)
+    assert result[0] <= log_ndtr(min(limits)) * (1 - 1e-9) + (1e-9 if d <= 4 else DEFAULT_ACCURACY)
     assert (result[1:] > -1e-7).all()
 
 

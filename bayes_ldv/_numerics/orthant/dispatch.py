@@ -10,7 +10,7 @@ from bayes_ldv._numerics.orthant.matrices import cholesky, unpack
 
 # Larger limits count as infinite. Their squares must not overflow, even when divided by a tiny variance.
 _HUGE = 1e100
-# From dimension 5 the tail method is the less exact, so the two are blended over this range of log P.
+# From dimension 5 the two methods differ by more than rounding, so they are blended over this range of log P.
 _BLEND_LOW, _BLEND_HIGH = -23.0, -19.0
 
 
@@ -25,7 +25,7 @@ def _blend(outputs: int, result: Array, row: int, tail: Array, column: int) -> N
 
 @procedure
 def orthant(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Its settings are d and three kernels: for ordinary rows (or two zeros), for the tail, and the asymptote."""
+    """Its settings are d and three kernels: for ordinary rows, for the tail, and the asymptote."""
     settings = integers(options, 7)
     d = settings[0]
     outputs = 1 + d + d * (d - 1) // 2
@@ -44,8 +44,7 @@ def orthant(n: int, index: int, shared: int, data: int, options: int, out: int) 
             b = limits[k, i]
             rows[k, i] = _HUGE if b > _HUGE else b
             lowest[i] = b if b < lowest[i] or b != b else lowest[i]
-    ordinary = settings[1] != 0 and pivot > 0.0
-    if ordinary:
+    if pivot > 0.0:
         call_procedure(settings[1], (n, at(rows), shared, 0, settings[2], out))
 
     count = 0
@@ -56,7 +55,7 @@ def orthant(n: int, index: int, shared: int, data: int, options: int, out: int) 
             for k in range(outputs):
                 result[k, i] = math.nan
             result[0, i] = -math.inf if lowest[i] < 0.0 else math.nan
-        elif not (ordinary and result[0, i] > floor):
+        elif not result[0, i] > floor:
             chosen[count] = i
             count += 1
     if count > 0:
@@ -69,7 +68,7 @@ def orthant(n: int, index: int, shared: int, data: int, options: int, out: int) 
         call_procedure(settings[5], (count, at(rows), shared, at(lowest), settings[6], at(tail)))
         for j in range(count):
             i = chosen[j]
-            if d > 4 and ordinary and result[0, i] > _BLEND_LOW:
+            if d > 4 and result[0, i] > _BLEND_LOW:
                 _blend(outputs, result, i, tail, j)
             else:
                 for k in range(outputs):

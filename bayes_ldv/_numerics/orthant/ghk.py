@@ -1,7 +1,6 @@
 """Separation of variables (Geweke, Hajivassiliou and Keane; Genz 1992) on fixed points, with a smooth tilt.
 
-The variables keep their order, since sorting them would make the value jump. The derivatives are those of the rule
-itself, by a reverse sweep.
+The variables keep their order, so the rule is smooth. The derivatives are those of the rule itself, by a reverse sweep.
 """
 
 import math
@@ -86,6 +85,15 @@ def _backward(d: int, unit: Array, vectors: Array, d_unit: Array, sweep: Array, 
             d_unit[k, j] -= dot(BLOCK, adjoint, sweep[_DRAW, j])
 
 
+@compiled
+def _rescale(d: int, factor: float, vectors: Array, d_unit: Array) -> None:
+    for k in range(d):
+        vectors[_D_LIMITS, k] *= factor
+        vectors[_D_TILT, k] *= factor
+        for j in range(k):
+            d_unit[k, j] *= factor
+
+
 @procedure
 def sweep_points(d: int, blocks: int, points_at: int, unit_at: int, vectors_at: int, d_unit_at: int, out: int) -> int:
     """The log of the rule's sum, and its derivatives in the scaled limits, the tilt and the scaled factor."""
@@ -103,19 +111,19 @@ def sweep_points(d: int, blocks: int, points_at: int, unit_at: int, vectors_at: 
     total, level = 0.0, -math.inf
     for block in range(blocks):
         _forward(d, unit, vectors, points[block], sweep, weight)
-        # The tilt bounds the weights and keeps them alike, so the first block can set their scale.
-        for i in range(BLOCK if block == 0 else 0):
-            level = max(level, weight[i])
+        highest = level
+        for i in range(BLOCK):
+            highest = max(highest, weight[i])
+        if highest > level:
+            shrink = math.exp(level - highest)
+            _rescale(d, shrink, vectors, d_unit)
+            total, level = total * shrink, highest
         for i in range(BLOCK):
             weight[i] = exp(weight[i] - level)
         total += dot(BLOCK, weight, ones)
         _backward(d, unit, vectors, d_unit, sweep, weight, ones)
     floats(out, 1)[0] = level + math.log(total)
-    for k in range(d):
-        vectors[_D_LIMITS, k] /= total
-        vectors[_D_TILT, k] /= total
-        for j in range(k):
-            d_unit[k, j] /= total
+    _rescale(d, 1.0 / total, vectors, d_unit)
     keep(work)
     return 0
 

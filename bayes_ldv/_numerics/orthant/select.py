@@ -10,6 +10,7 @@ from bayes_ldv._numerics.orthant.bivariate_tail import bivariate_tail, log_integ
 from bayes_ldv._numerics.orthant.dispatch import orthant
 from bayes_ldv._numerics.orthant.ghk import BLOCK, ghk, sweep_points
 from bayes_ldv._numerics.orthant.nested_tail import conditional, integrate, nested_tail
+from bayes_ldv._numerics.orthant.ordering import reordered
 from bayes_ldv._numerics.orthant.plackett import closing, plackett, reducing
 from bayes_ldv._numerics.orthant.points import log_points
 from bayes_ldv._numerics.orthant.tilting import saddle_point
@@ -24,11 +25,7 @@ _FINEST = {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-7, 5: 1e-6, 6: 1e-5, 7: 1e-4, 8: 1e
 _POINTS = {5: (11, 1.5), 6: (13, 1.2), 7: (14, 0.8), 8: (15, 0.8), 9: (16, 0.8), 10: (17, 0.8)}
 
 
-def _tail(dimension: int, accuracy: float) -> Kernel:
-    if dimension == 2:
-        return Kernel(bivariate_tail, (Kernel(normal_cdf), Kernel(log_integral), Kernel(sum_panels)))
-    if dimension <= 4:
-        return Kernel(nested_tail, (dimension, orthant_kernel(dimension - 1), Kernel(conditional), Kernel(integrate)))
+def _fixed_point_rule(dimension: int, accuracy: float) -> Kernel:
     power, order = _POINTS[dimension]
     count = 2 ** max(power + math.ceil(math.log2(DEFAULT_ACCURACY / accuracy) / order), 8)
     points = log_points(dimension, count, BLOCK)
@@ -53,5 +50,13 @@ def orthant_kernel(dimension: int, accuracy: float = DEFAULT_ACCURACY) -> Kernel
     if dimension == 1:
         return Kernel(normal_cdf)
     probability = Kernel(closing) if dimension == 2 else Kernel(reducing, (Kernel(closing), Kernel(reducing)))
-    ordinary = (Kernel(plackett, (dimension, probability)),) if dimension <= _MOST_REDUCED else (0, 0)
-    return Kernel(orthant, (dimension, *ordinary, _tail(dimension, accuracy), Kernel(asymptote, (dimension,))))
+    ordinary = Kernel(plackett, (dimension, probability))
+    if dimension == 2:
+        tail = Kernel(bivariate_tail, (Kernel(normal_cdf), Kernel(log_integral), Kernel(sum_panels)))
+    elif dimension <= 4:
+        tail = Kernel(nested_tail, (dimension, orthant_kernel(dimension - 1), Kernel(conditional), Kernel(integrate)))
+    else:
+        rule = _fixed_point_rule(dimension, accuracy)
+        tail = Kernel(reordered, (dimension, rule))
+        ordinary = ordinary if dimension <= _MOST_REDUCED else rule
+    return Kernel(orthant, (dimension, ordinary, tail, Kernel(asymptote, (dimension,))))
