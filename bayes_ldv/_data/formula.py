@@ -1,0 +1,223 @@
+"""Parse formulas, find the columns that they read, and evaluate their terms."""
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from bayes_ldv._data.frames import plain, refuse_numbers_as_text, require_column
+from bayes_ldv._errors import DataError, SpecificationError, suggestion
+
+MAX_LEVELS = 2_000
+_TYPE_NAMES = ("float", "int", "bool", "str")
+_MODULES = ("np", "contr")
+
+
+def refuse_many_levels(name: object, count: int) -> None:
+    if count > MAX_LEVELS:
+        raise DataError(
+            f"{name!r} has {count:,} levels, and the limit is {MAX_LEVELS:,}. If it is a number, make it numeric; "
+            "if it is an id, pass it as group= or cluster=; otherwise merge levels."
+        )
+
+
+def _factor(values: Any, *arguments: Any, **options: Any) -> Any:
+    """formulaic's C, with whole numbers labelled 2 rather than 2.0."""
+    column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
+    if column.dtype == np.float64 and (column % 1 == 0).all():
+        column = column.astype(np.int64)
+    refuse_many_levels(column.name, column.nunique())
+    return TRANSFORMS["C"](column, *arguments, **options)
+
+
+CONTEXT = {"C": _factor, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One factor of a term: a column, or an expression in columns."""
+
+    expression: str
+    is_column: bool
+
+    @cached_property
+    def _syntax(self) -> tuple[ast.AST, dict[str, str]]:
+        quoted = {f"_quoted_{k}_": name for k, name in enumerate(re.findall(r"`([^`]*)`", self.expression))}
+        aliases = iter(quoted)
+        return ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), self.expression).strip(), mode="eval").body, quoted
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        if self.is_column:
+            return (self.expression,)
+        tree, quoted = self._syntax
+        names, not_columns = [], set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                self._check_function(node.func.id)
+                not_columns.add(node.func)
+                if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+                    names.append(str(node.args[0].value))
+                if node.func.id == "C":
+                    not_columns.update(node.args[1:])
+            elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in _MODULES:
+                not_columns.add(node.value)
+            elif isinstance(node, ast.Name) and node not in not_columns and node.id not in _TYPE_NAMES:
+                names.append(quoted.get(node.id, node.id))
+        return tuple(dict.fromkeys(names))
+
+    def _check_function(self, name: str) -> None:
+        known = [known for known in (*TRANSFORMS, *CONTEXT) if known not in ("lag", *_MODULES)]
+        if name not in known:
+            raise SpecificationError(
+                f"The term {self.expression} calls {name}(), which formulas do not offer. {suggestion(name, known)} "
+                "Anything else can be computed as a column first."
+            )
+
+    @property
+    def is_declared_factor(self) -> bool:
+        return not self.is_column and self.expression.startswith("C(")
+
+    @property
+    def coded_column(self) -> str | None:
+        """The column whose own values are this factor's levels, if it is one."""
+        if self.is_column:
+            return self.expression
+        tree = self._syntax[0]
+        direct = self.is_declared_factor and isinstance(tree, ast.Call) and isinstance(tree.args[0], ast.Name)
+        return self.columns[0] if direct else None
+
+    @property
+    def adds(self) -> bool:
+        """Whether it adds or subtracts, which NumPy does not do for booleans as people expect."""
+        return not self.is_column and any(isinstance(node, ast.Add | ast.Sub) for node in ast.walk(self._syntax[0]))
+
+    def evaluate(self, frame: pd.DataFrame) -> pd.Series:
+        """Its value in each row, and NaN where a column that it reads is empty."""
+        # A simulated frame holds a transformed response under the expression's own name.
+        if self.expression in frame.columns:
+            return plain(frame[self.expression])
+        inputs = inputs_of([self], frame)
+        with evaluating(self.expression):
+            values = stateful_eval(self.expression, {**TRANSFORMS, **CONTEXT, **dict(inputs.items())}, None, None, None)
+            values = getattr(values, "__wrapped__", values)
+            column = pd.Series(
+                values.array if isinstance(values, pd.Series) else values, frame.index, name=self.expression
+            )
+        return plain(column).mask(inputs.isna().any(axis=1).to_numpy()).pipe(plain)
+
+    def needs(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        """The columns that `evaluate` reads in this frame."""
+        return (self.expression,) if self.expression in frame.columns else self.columns
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    text: str
+    responses: tuple[Factor, ...]
+    terms: Any
+
+    @cached_property
+    def factors_by_term(self) -> list[list[Factor]]:
+        return [_factors(term) for term in self.terms]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for term in self.factors_by_term for factor in term))
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The columns that the right-hand side reads."""
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    @property
+    def response(self) -> Factor:
+        return self.responses[0]
+
+    def with_intercept(self) -> "Formula":
+        if [] in self.factors_by_term:
+            return self
+        return Formula(self.text, self.responses, formulaic.Formula(["1", *self.terms]))
+
+
+def _factors(term: Any) -> list[Factor]:
+    kinds = [(factor.expr, factor.eval_method.name) for factor in term.factors]
+    return [Factor(expression, kind == "LOOKUP") for expression, kind in kinds if kind != "LITERAL"]
+
+
+def parse(text: Any, role: str = "formula", responses: int = 1) -> Formula:
+    example = ("'~ x1 + x2'", "'y ~ x1 + x2'", "'low + high ~ x1 + x2'")[responses]
+    if not isinstance(text, str):
+        raise SpecificationError(f"{role} must be a string such as {example}, not a {type(text).__name__}.")
+    try:
+        formula = _parse(text)
+    except (FormulaicError, SyntaxError, AttributeError, IndexError) as error:
+        reason = (
+            "'|' and '.' are not supported"
+            if re.search(r"\||[~+]\s*\.\s*($|[-+])", text)
+            else str(error).splitlines()[0]
+        )
+        raise SpecificationError(
+            f"Cannot read {role} {text!r}: {reason.rstrip('.')}. Write it like {example}, "
+            "with `backticks` around a name that has spaces or symbols."
+        ) from None
+    if len(formula.responses) != responses:
+        wanted = ("nothing", "one response", "two columns")[responses]
+        raise SpecificationError(f"{role} {text!r} must have {wanted} to the left of '~', like {example}.")
+    if own := [factor.expression for factor in formula.responses if factor in formula.factors]:
+        raise SpecificationError(f"{role} {text!r} has {own[0]!r} on both sides. Remove it from the right.")
+    return formula
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Formula:
+    parsed = formulaic.Formula(text)
+    left = [factor for term in getattr(parsed, "lhs", ()) for factor in _factors(term)]
+    formula = Formula(text, tuple(left), getattr(parsed, "rhs", parsed))
+    _ = formula.columns, [factor.columns for factor in left]
+    return formula
+
+
+def inputs_of(factors: list[Factor], frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that these factors read, checked and in plain types, on a fresh index."""
+    columns: dict[str, pd.Series] = {}
+    for factor in factors:
+        for name in factor.columns:
+            require_column(frame, name, "the formula")
+            column = columns[name] if name in columns else plain(frame[name])
+            if not (factor.is_declared_factor or "==" in factor.expression or "!=" in factor.expression):
+                refuse_numbers_as_text(column)
+            columns[name] = column.astype(float) if column.dtype == bool and factor.adds else column
+    arrays = {name: column.reset_index(drop=True) for name, column in columns.items()}
+    return pd.DataFrame(arrays, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+@contextmanager
+def evaluating(text: str) -> Iterator[None]:
+    """Turn whatever goes wrong in a user's expression into one of our errors. The caller checks for NaN."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (DataError, SpecificationError):
+        raise
+    except DataMismatchWarning as warning:
+        levels = re.search(r"\{(.*)\}", str(warning))
+        raise DataError(
+            f"A factor in {text!r} has levels that the model does not know: {levels and levels[1]}."
+        ) from None
+    except Exception as error:
+        if isinstance(error.__cause__, DataError):
+            raise error.__cause__ from None
+        raise SpecificationError(f"Cannot evaluate {text!r}: {error}") from None

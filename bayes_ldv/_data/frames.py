@@ -1,0 +1,109 @@
+"""Turn whatever table a user holds into a pandas frame, and its columns into plain numbers or factors."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayes_ldv._data.stray_text import stray_text
+from bayes_ldv._errors import DataError, SpecificationError, suggestion
+
+_NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A frame that later changes to `data` cannot reach. Copy-on-write makes that free."""
+    if isinstance(data, str | os.PathLike):
+        from bayes_ldv._data.reading.files import read
+
+        return read(data)
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if hasattr(data, "collect") and hasattr(data, "collect_schema"):
+        data = data.collect()
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data, index=None if any(np.ndim(column) for column in data.values()) else [0])
+    raise DataError(f"data is a {type(data).__name__}. Pass a pandas or polars data frame, or the path of a file.")
+
+
+def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
+    if not isinstance(name, str):
+        raise SpecificationError(f"{role} takes the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        raise SpecificationError(
+            f"The data have no column {name!r}, which {role} names. {suggestion(name, frame.columns)}"
+        )
+    if frame.columns.get_indexer_for([name]).size > 1:
+        raise DataError(f"The data have several columns named {name!r}. Rename or remove all but one.")
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column as float64 (so that powers cannot overflow), bool, text or a categorical. Blank text is missing."""
+    kind = column.dtype
+    if kind == np.float64 or kind == np.bool_:
+        return column
+    if isinstance(kind, pd.CategoricalDtype):
+        return column.cat.remove_categories([level for level in kind.categories if not str(level).strip()])
+    if isinstance(kind, pd.ArrowDtype) and str(kind).startswith("dictionary"):
+        return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+    inferred = types.infer_dtype(column, skipna=True)
+    if inferred == "boolean" and not column.isna().any():
+        return column.astype(bool)
+    if inferred in _NUMBER_OBJECTS:
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+    if inferred not in ("string", "mixed", "mixed-integer"):
+        raise DataError(
+            f"Column {column.name!r} holds values of type {inferred}, which are neither numbers nor labels. "
+            "Make numbers of them (a year, days since a date) or text."
+        )
+    text = column.astype("str").str.strip()
+    return text.mask(text == "")
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return column.dtype in (np.float64, np.bool_)
+
+
+def refuse_numbers_as_text(column: pd.Series) -> None:
+    """A text column that is mostly numbers would otherwise become a factor with a level for every value."""
+    if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    remedy = f"If the values are labels, write C({column.name}) or make the column a categorical."
+    if stray := stray_text(column):
+        position, value = stray
+        raise DataError(
+            f"Column {column.name!r} holds numbers, but row {row_name(column, position)} has the text {value!r}. "
+            f"Correct that cell or leave it empty. {remedy}"
+        )
+    values = pd.Series(column.dropna().unique())
+    if len(values) and values.str.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?").all():
+        raise DataError(
+            f"Column {column.name!r} holds numbers stored as text, such as {values[0]!r}. "
+            f"Convert it with pandas.to_numeric, or read the file with ldv.read. {remedy}"
+        )
+
+
+def numbers(column: pd.Series, role: str) -> np.ndarray:
+    """The values of a column that must be numeric."""
+    column = plain(column)
+    if isinstance(column.dtype, pd.CategoricalDtype) and types.is_numeric_dtype(column.dtype.categories):
+        column = column.astype(float)
+    if not is_numeric(column):
+        refuse_numbers_as_text(column)
+        raise DataError(f"{column.name!r} is {role} and must be numeric, but holds {column.dropna().iloc[0]!r}.")
+    return column.to_numpy(dtype=float)
+
+
+def row_name(table: pd.Series | pd.DataFrame, position: Any) -> str:
+    """A row as the user knows it: by its index label."""
+    return str(table.index[int(position)])
+
+
+def level_name(level: Any) -> str:
+    """A level as it is printed: 2 rather than 2.0."""
+    return str(int(level)) if isinstance(level, float | np.floating) and float(level).is_integer() else str(level)

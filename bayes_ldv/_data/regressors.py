@@ -1,0 +1,145 @@
+"""A design matrix, checked for rank, with the triangular factor that makes it well conditioned."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayes_ldv._errors import DataError, listing
+from bayes_ldv._numerics.compiler import Array, Indices
+
+INTERCEPT = "Intercept"
+MAX_COLUMNS = 2_000
+MAX_CELLS = 1_000_000_000
+_CHUNK = 8192
+# The share of a column's spread that the others must leave unexplained. R's lm uses the same figure.
+_COLLINEAR = 1e-7
+# With less than this left, cross-products lose too many digits, and Householder's QR takes over.
+_NEEDS_QR = 1e-3
+
+
+def refuse_large(what: str, n_rows: int, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+        raise DataError(
+            f"{what} would have {n_rows:,} rows and about {n_columns:,} columns. The limits are {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells. Merge levels of its factors, or remove interactions."
+        )
+
+
+class Regressors:
+    """Named columns over all of a sample's rows, of which `rows` are in use.
+
+    With X = Q R, where Q has uncorrelated columns of mean square 1, the kernels work with Q and R beta. A `centred`
+    design has no intercept of its own: its means are taken out first.
+    """
+
+    def __init__(
+        self,
+        what: str,
+        names: Sequence[str],
+        columns: Sequence[Array],
+        rows: Indices,
+        weights: Array | None,
+        *,
+        centred: bool = False,
+    ) -> None:
+        self.what, self.names, self.columns, self.rows, self.centred = what, list(names), list(columns), rows, centred
+        self._shares = None if weights is None else weights[rows] / weights[rows].sum()
+        if len(rows) < len(names) + centred:
+            raise DataError(
+                f"{what} has {len(names)} coefficients ({listing(names)}) but only {len(rows)} rows. "
+                "Remove terms or add data."
+            )
+        self.root = self._factorise() if names else np.empty((0, 0))
+        self._whiten = solve_triangular(self.root, np.eye(len(names))).T.copy() if names else self.root
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def has_intercept(self) -> bool:
+        return INTERCEPT in self.names
+
+    def _in_use(self, column: Array) -> Array:
+        return column if len(self.rows) == len(column) else column[self.rows]
+
+    def average(self, values: Array) -> float:
+        """The weighted mean of values for the rows in use."""
+        return float(values.mean() if self._shares is None else self._shares @ values)
+
+    @cached_property
+    def means(self) -> Array:
+        return np.array([self.average(self._in_use(column)) for column in self.columns])
+
+    @property
+    def partial_sd(self) -> Array:
+        """The spread of each column that the other columns leave unexplained."""
+        return 1 / np.linalg.norm(self._whiten, axis=0)
+
+    def raw(self, rows: Indices | slice) -> Array:
+        """These rows, transposed."""
+        return np.array([column[rows] for column in self.columns]).reshape(len(self), -1 if self.columns else 0)
+
+    def orthogonal(self, rows: Indices) -> Array:
+        values = self.raw(rows)
+        return self._whiten @ (values - self.means[:, None] if self.centred else values)
+
+    def times(self, coefficients: Array) -> Array:
+        """X beta for the rows in use."""
+        total = np.zeros(len(self.rows))
+        for column, coefficient in zip(self.columns, coefficients, strict=True):
+            total += coefficient * self._in_use(column)
+        return total
+
+    def regress(self, y: Array) -> tuple[Array, Array]:
+        """Least squares coefficients and residuals, for y on the rows in use. A second pass removes rounding."""
+        coefficients, residuals = np.zeros(len(self)), y
+        for _ in range(2):
+            weighted = residuals / len(y) if self._shares is None else residuals * self._shares
+            moments = np.array([self._in_use(column) @ weighted for column in self.columns])
+            coefficients = coefficients + self._whiten.T @ (self._whiten @ moments)
+            residuals = y - self.times(coefficients)
+        return coefficients, residuals
+
+    def _weighted_chunk(self, start: int, shift: Array) -> Array:
+        part = slice(start, start + _CHUNK)
+        values = self.raw(part if len(self.rows) == len(self.columns[0]) else self.rows[part])
+        values -= shift[:, None]
+        values *= len(self.rows) ** -0.5 if self._shares is None else np.sqrt(self._shares[part])
+        return values
+
+    def _factorise(self) -> Array:
+        leading = self.names[0] == INTERCEPT
+        shift = self.means * (leading or self.centred)
+        shift[0] *= not leading
+        starts = range(0, len(self.rows), _CHUNK)
+        gram = sum(chunk @ chunk.T for chunk in (self._weighted_chunk(start, shift) for start in starts))
+        spread = np.sqrt(np.diag(gram))
+        try:
+            root = np.linalg.cholesky(gram, upper=True)
+        except np.linalg.LinAlgError:
+            root = np.zeros_like(gram)
+        if not (np.diag(root) > _NEEDS_QR * spread).all():
+            root = np.empty((0, len(self)))
+            for start in starts:
+                root = np.linalg.qr(np.vstack([root, self._weighted_chunk(start, shift).T]), mode="r")
+            root *= np.where(np.diag(root) < 0, -1, 1)[:, None]
+        # The mean of a constant column is not exact, so the spread about it is not exactly 0.
+        dependent = np.diag(root) <= np.maximum(_COLLINEAR * spread, 1e-12 * np.abs(self.means))
+        if dependent.any():
+            raise DataError(self._collinearity(root, spread, int(dependent.argmax())))
+        if leading:
+            root[0] += root[0, 0] * shift
+        return root
+
+    def _collinearity(self, root: Array, spread: Array, k: int) -> str:
+        name = self.names[k]
+        if spread[k] <= 1e-12 * abs(self.means[k]):
+            return f"In {self.what}, {name!r} is {self.means[k]:.6g} in every row used, so it has no effect to estimate. Remove it."
+        loadings = solve_triangular(root[:k, :k], root[:k, k]) * spread[:k] / spread[k]
+        others = [self.names[j] for j in np.flatnonzero(np.abs(loadings) > 1e-6)]
+        return (
+            f"In {self.what}, {name!r} is collinear with {listing(others)} in the rows used, so their effects cannot "
+            "be told apart. Remove one of them; for a high power of a variable, use poly() or center()."
+        )

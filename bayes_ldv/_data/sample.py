@@ -1,0 +1,131 @@
+"""Decide which rows a model uses, and keep count of those that it leaves out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._data.frames import as_frame, level_name, numbers, plain, require_column, row_name
+from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows in use, with all of their columns and their original index."""
+
+    frame: pd.DataFrame
+    weights: Array | None
+    # The columns that the model reads.
+    columns: tuple[str, ...]
+    # The number of rows left out, by reason.
+    dropped: dict[str, int]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def frequencies(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def with_frame(self, frame: pd.DataFrame) -> "Sample":
+        return replace(self, frame=frame)
+
+
+class Screen:
+    """Collects what a model needs of each row, then gives the `Sample` of the rows that have it."""
+
+    def __init__(self, data: Any, weights: str | None, missing: str) -> None:
+        if missing not in ("drop", "raise"):
+            raise SpecificationError(f"missing={missing!r} is not an option. Use 'drop' or 'raise'.")
+        self.frame = as_frame(data)
+        if not len(self.frame):
+            raise DataError("The data have no rows. Check the file, or the filter that made them.")
+        self.kept = np.ones(len(self.frame), dtype=bool)
+        self._raises = missing == "raise"
+        self._dropped: dict[str, int] = {}
+        self._columns: dict[str, None] = {}
+        self._weights = None if weights is None else self._read_weights(weights)
+
+    def _read_weights(self, name: str) -> Array:
+        self.require([name], role="weights=")
+        weights = numbers(self.frame[name], "the weight")
+        if (bad := (weights < 0) | np.isinf(weights)).any():
+            raise DataError(
+                f"Weights count rows, so they must be finite and not negative, but {name!r} is {weights[bad][0]} "
+                f"in row {row_name(self.frame, bad.argmax())}. Correct or remove that row."
+            )
+        self.leave_out(weights == 0, "weight 0")
+        return weights
+
+    def use(self, name: str, role: str) -> pd.Series:
+        """A column that the model reads, and whose empty cells the caller deals with."""
+        require_column(self.frame, name, role)
+        self._columns[name] = None
+        return self.frame[name]
+
+    def empty(self, names: Iterable[str], role: str = "the formula") -> Mask:
+        """The rows with an empty cell in any of these columns."""
+        found = np.zeros(len(self.frame), dtype=bool)
+        for name in names:
+            found |= plain(self.use(name, role)).isna().to_numpy()
+        return found
+
+    def require(
+        self, names: Iterable[str], where: Mask | None = None, *, role: str = "the formula", rows: str = ""
+    ) -> None:
+        """Leave out the rows, among `where`, that have an empty cell in one of these columns."""
+        for name in names:
+            empty = self.empty([name], role)
+            self.lacking(empty if where is None else empty & where, f"{name!r} is empty{rows}")
+
+    def lacking(self, rows: Mask, reason: str) -> None:
+        """Leave out rows for missing values, or refuse to under missing="raise"."""
+        if self._raises and (found := rows & self.kept).any():
+            raise DataError(
+                f"{reason}: {found.sum()} row(s), the first being row {row_name(self.frame, found.argmax())}. "
+                "Fill in or remove them, or pass missing='drop'."
+            )
+        self.leave_out(rows, reason)
+
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        if count := int((rows & self.kept).sum()):
+            self._dropped[reason] = self._dropped.get(reason, 0) + count
+            self.kept &= ~rows
+
+    def sample(self) -> Sample:
+        if not self.kept.any():
+            raise DataError(f"No rows are left: {describe_dropped(self._dropped)}. Check those columns.")
+        frame = self.frame if self.kept.all() else self.frame[self.kept]
+        weights = None if self._weights is None else self._weights[self.kept]
+        return Sample(frame, weights, tuple(self._columns), self._dropped)
+
+
+def describe_dropped(dropped: dict[str, int]) -> str:
+    return "; ".join(
+        f"{count:,} where {reason}" if " is " in reason else f"{count:,} with {reason}"
+        for reason, count in dropped.items()
+    )
+
+
+def identifiers(frame: pd.DataFrame, name: str, role: str) -> tuple[Indices, pd.Index]:
+    """Codes for a column of ids, in sorted order, and the ids. An empty id is an error."""
+    require_column(frame, name, role)
+    column = frame[name]
+    # Large integers and dates stay as they are: as floats, distinct ids could merge.
+    if not (pd.api.types.is_integer_dtype(column) or pd.api.types.is_datetime64_any_dtype(column)):
+        column = plain(column)
+    codes, ids = pd.factorize(column, sort=True)
+    if (empty := np.flatnonzero(codes < 0)).size:
+        raise DataError(
+            f"{role} names {name!r}, which is empty in {len(empty)} row(s): "
+            f"{listing([frame.index[row] for row in empty[:9]])}. Give every row an id, or remove those rows."
+        )
+    return codes.astype(np.int64), pd.Index(np.asarray(ids), name=name)
+
+
+def id_names(ids: pd.Index) -> list[str]:
+    return [level_name(value) for value in ids]
