@@ -1,0 +1,197 @@
+"""McFadden's conditional logit, on long data with choice sets of any size."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._data import responses
+from bayes_ldv._data.equation import Terms
+from bayes_ldv._data.formula import parse
+from bayes_ldv._data.regressors import Regressors, refuse_large
+from bayes_ldv._data.sample import Screen, identifiers
+from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._families.base import Family, Fitter, Predictor, counted
+from bayes_ldv._families.choice.sets import ChoiceSets, log_sum_exp
+from bayes_ldv._families.links import LOGIT
+from bayes_ldv._families.parameters import PRIOR_WIDTH, Parameters
+from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.kernel import Kernel
+from bayes_ldv._numerics.kernels.choice import logit_choice
+from bayes_ldv._numerics.tiles import Index, Segment
+
+
+class Conditional(Family):
+    """The utility of alternative j is x_j'beta + w'alpha_j, with alpha 0 for the base."""
+
+    title = "Conditional logit"
+    quantities = ("probability", "latent")
+    unit_name = "case"
+
+    def __init__(self, formula: str, screen: Screen, case: str, alternative: str, individual: str, base: Any) -> None:
+        self.case_column, self.alternative_column = case, alternative
+        generic, personal = parse(formula), parse(individual, "individual=", responses=0)
+        screen.use(alternative, "alternative=")
+        cases, _ = identifiers(screen.use(case, "case=").to_frame(), case, "case=")
+        screen.require([*generic.response.needs(screen.frame), *generic.columns, alternative])
+        screen.require(personal.columns, role="individual=")
+        # Dropping one alternative would change the choice that the person faced.
+        screen.leave_out(np.isin(cases, cases[~screen.kept]), "another row of their case left out")
+        self.sample = screen.sample()
+        frame = self.sample.frame
+        self.sets = sets = ChoiceSets(frame, case, alternative)
+        self.unit_ids, self.units = sets.ids, sets.case
+        self.responses = [responses.binary(generic.response.evaluate(frame))]
+        self._check_cases()
+        self.base = 0 if base is None else responses.position_of(base, sets.labels, "base=")
+        self.others = [j for j in range(len(sets.labels)) if j != self.base]
+        self.terms = {"beta": Terms(generic, frame, intercept=False), "alpha": Terms(personal, frame)}
+        self._check_terms()
+        self._declare()
+        self.require_enough_rows()
+
+    def _check_cases(self) -> None:
+        sets, name = self.sets, self.responses[0].name
+        chosen = np.bincount(sets.case, self.responses[0].values)
+        for problem, cases in (
+            ("no chosen alternative", np.flatnonzero(chosen == 0)),
+            ("several chosen alternatives", np.flatnonzero(chosen > 1)),
+        ):
+            if len(cases):
+                raise DataError(
+                    f"Case {sets.name(cases)} has {problem}. {name!r} must mark exactly one row of each case."
+                )
+        if len(uneven := sets.varies(self.sample.frequencies)):
+            raise DataError(
+                f"The weights differ within case {sets.name(uneven)}. A weight counts whole cases: repeat it on each row."
+            )
+
+    def _check_terms(self) -> None:
+        generic, personal = self.terms["beta"], self.terms["alpha"]
+        if fixed := [
+            name
+            for name, column in zip(generic.names, generic.columns, strict=True)
+            if not len(self.sets.varies(column))
+        ]:
+            raise SpecificationError(
+                f"{listing(fixed)} is the same for all the alternatives of a case, so it cancels out of every choice. "
+                "It belongs in individual=, which gives it a coefficient for each alternative."
+            )
+        for name, column in zip(personal.names, personal.columns, strict=True):
+            if len(cases := self.sets.varies(column)):
+                raise SpecificationError(
+                    f"individual= is for what describes the person, but {name!r} varies within case {self.sets.name(cases)}. "
+                    f"Move it to the formula; for a coefficient by alternative, write {name}:{self.alternative_column}."
+                )
+
+    def _design(self, frame: pd.DataFrame, sets: ChoiceSets) -> Array:
+        """The utilities' regressors: the generic ones, then the personal ones times each alternative's dummy."""
+        personal = self.terms["alpha"].matrix(frame)
+        by_alternative = [personal * (sets.alternative == j)[:, None] for j in self.others]
+        return np.hstack([self.terms["beta"].matrix(frame), *by_alternative])
+
+    def _declare(self) -> None:
+        generic, personal, others = (
+            self.terms["beta"].names,
+            self.terms["alpha"].names,
+            [self.sets.labels[j] for j in self.others],
+        )
+        names = [*generic, *(f"{term} for {label}" for label in others for term in personal)]
+        refuse_large("The design of the utilities", len(self.sample), len(names))
+        columns = self._design(self.sample.frame, self.sets).T.copy()
+        # Only differences within a case identify the coefficients, so they set the basis and the priors' scale.
+        differences = [column - self.sets.mean(column) for column in columns]
+        self.regressors = Regressors(
+            "the utilities", names, differences, np.arange(len(self.sample)), self.sample.weights
+        )
+        self._levels = columns
+        sd, self.parameters = PRIOR_WIDTH * LOGIT.sd / self.regressors.partial_sd, Parameters()
+        self.parameters.add("beta", "real", {"term": generic}, sd=sd[: len(generic)])
+        self.parameters.add(
+            "alpha",
+            "real",
+            {"alternative": others, "term": personal},
+            sd=sd[len(generic) :].reshape(len(others), len(personal)),
+        )
+        self.coefficients = np.arange(len(names))
+        self.parameters.rotate(self.coefficients, self.regressors.root)
+
+    @cached_property
+    def unit_weights(self) -> Array | None:
+        return (
+            None if self.sample.weights is None else np.bincount(self.sets.case, self.sample.weights) / self.sets.sizes
+        )
+
+    @property
+    def nobs(self) -> int:
+        return self.n_units
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.sample.frequencies @ self.responses[0].values)
+
+    def _alike(self, rank: Indices, signature: Array) -> Iterator[tuple[Indices, Indices]]:
+        """Cases with the same signature, and their rows by slot: in order of `rank`, with the chosen one first."""
+        order = np.lexsort((self.sets.alternative, -self.responses[0].values, rank, self.sets.case))
+        first = np.cumsum(self.sets.sizes) - self.sets.sizes
+        kinds = pd.DataFrame(signature).groupby(list(range(signature.shape[1]))).indices
+        for cases in kinds.values():
+            yield cases, order[first[cases] + np.arange(self.sets.sizes[cases[0]])[:, None]]
+
+    def segments(self) -> list[Segment]:
+        return [
+            Segment(
+                Kernel(logit_choice, (len(slots), False, 0)),
+                cases,
+                [Index(self.regressors, self.coefficients, rows) for rows in slots],
+            )
+            for cases, slots in self._alike(
+                np.zeros(len(self.sample), dtype=np.int64), self.sets.sizes[:, None].astype(float)
+            )
+        ]
+
+    def start(self, fit: Fitter) -> Array:
+        return np.zeros(len(self.parameters))
+
+    def facts(self) -> dict[str, str]:
+        sets = self.sets
+        totals = np.bincount(sets.alternative, self.sample.frequencies * self.responses[0].values)
+        low, high = sets.sizes.min(), sets.sizes.max()
+        facts = {
+            "Choice sets": f"{low if low == high else f'{low} to {high}'} alternatives, in {len(self.sample):,} rows",
+            "Chosen": counted(sets.labels, totals),
+        }
+        return facts | ({"Base": sets.labels[self.base]} if self.terms["alpha"].names else {})
+
+    def null_restrictions(self) -> dict[str, float] | None:
+        return self.slopes_at_zero("beta", "alpha")
+
+    def observed(self, values: list[Array]) -> Array:
+        """The number of each case's chosen alternative."""
+        return np.bincount(self.sets.case, values[0] * self.sets.alternative)
+
+    def _log_probabilities(self, sets: ChoiceSets) -> Callable[[Array, Array], Array]:
+        """Each row's log probability, as a function of the utilities and the parameters."""
+        return lambda utilities, _: utilities - log_sum_exp(utilities, sets.case)[sets.case]
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        log_p = self._log_probabilities(self.sets)(theta[self.coefficients] @ self._levels, theta)
+        order = np.lexsort((log_p + rng.gumbel(size=len(log_p)), self.sets.case))
+        chosen = np.zeros(len(log_p))
+        chosen[order[np.cumsum(self.sets.sizes) - 1]] = 1
+        return [chosen]
+
+    def choice_sets(self, frame: pd.DataFrame) -> ChoiceSets:
+        return ChoiceSets(frame, self.case_column, self.alternative_column, self.sets.labels)
+
+    def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
+        sets = self.choice_sets(frame)
+        design, log_probabilities = self._design(frame, sets), self._log_probabilities(sets)
+        if what == "latent":
+            return Predictor("the alternative's utility", lambda theta: (design @ theta[self.coefficients])[:, None])
+        return Predictor(
+            "P(the alternative is chosen)",
+            lambda theta: np.exp(log_probabilities(design @ theta[self.coefficients], theta))[:, None],
+        )

@@ -1,0 +1,86 @@
+"""The second of Heckman's two steps: least squares with estimated Mills ratios, and its corrected covariance."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayes_ldv._data.regressors import Regressors
+from bayes_ldv._errors import BoundaryWarning, DataError
+from bayes_ldv._families.estimate import SEPARATED, Estimate, Note
+from bayes_ldv._numerics.compiler import Array, Indices
+
+# In standard errors of the first step.
+_STEP = 1e-3
+
+
+class MillsRegression:
+    """Regress y on the regressors and on `ratios(first step's parameters)`, which has one row for each ratio."""
+
+    def __init__(
+        self,
+        regressors: Regressors,
+        rows: Indices,
+        y: Array,
+        frequencies: Array,
+        first: Estimate,
+        ratios: Callable[[Array], Array],
+        names: Sequence[str],
+    ) -> None:
+        self._first, self._ratios, self._weights, self._rows = first, ratios, frequencies[rows], rows
+        added = np.zeros((len(names), len(y)))
+        added[:, rows] = ratios(first.values)
+        try:
+            self.design = Regressors(
+                f"the second step of {regressors.what}",
+                [*regressors.names, *names],
+                [*regressors.columns, *added],
+                rows,
+                frequencies,
+            )
+        except DataError as error:
+            raise DataError(
+                f"{error} A Mills ratio needs selection to vary with a regressor, best one that the outcome lacks."
+            ) from None
+        self.coefficients, residuals = self.design.regress(y[rows])
+        self.residual_variance = self.design.average(residuals**2)
+        self.beta, self.lambdas = np.split(self.coefficients, [len(regressors)])
+
+    def _response_to(self, shocks: Array) -> Array:
+        """How the coefficients answer to changes in y, given Q'W times those changes."""
+        return solve_triangular(self.design.root, shocks) / self._weights.sum()
+
+    def first_step_root(self) -> Array:
+        """What each column of the first step's root does to the coefficients, through the Mills ratios."""
+        weighted, theta = self.design.orthogonal(self._rows) * self._weights, self._first.values
+        moves = (self._ratios(theta - _STEP * move) - self._ratios(theta + _STEP * move) for move in self._first.root.T)
+        return self._response_to(np.array([weighted @ (self.lambdas @ move) for move in moves]).T / (2 * _STEP))
+
+    def loadings(self, sd: Array) -> Array:
+        """The coefficients' response to each row's own error, which has this sd: one column for each row."""
+        return self._response_to(self.design.orthogonal(self._rows) * (np.sqrt(self._weights) * sd))
+
+
+def compress(loadings: Array) -> Array:
+    """A square root with no more columns than rows, and the same covariance."""
+    return np.linalg.qr(loadings.T, mode="r").T
+
+
+def require_first_step(first: Estimate) -> None:
+    if not first.converged:
+        raise DataError(
+            "The first-step probit did not converge, so there is no second step. Use sample(), or simplify it."
+        )
+    if first.has(SEPARATED).sum() == len(first.labels):
+        raise DataError(
+            "The regressors predict selection perfectly, so every Mills ratio is 0. Use sample(), or remove some."
+        )
+
+
+def impossible_correlations(values: dict[str, float]) -> list[Note]:
+    text = (
+        f"The two-step estimate {', '.join(f'{label} = {value:.4f}' for label, value in values.items())} is outside "
+        "the range that correlations can take. It is shown as computed. The standard errors use the nearest valid "
+        "value. Prefer mle() or sample(), which keep correlations in range."
+    )
+    return [Note(BoundaryWarning, text)]

@@ -1,0 +1,294 @@
+"""A model's parameters: their labels, ranges, units and default priors, and the basis that the kernels work in."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from bayes_ldv._data.regressors import INTERCEPT, Regressors
+from bayes_ldv._errors import SpecificationError, listing, suggestion
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+
+type Kind = Literal["real", "positive", "ratio", "ordered", "correlation"]
+
+# Default priors allow effects of this many standard deviations of the outcome for one of a regressor.
+PRIOR_WIDTH = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One named variable of the model. The default prior is normal about `mean`, cut to the range of its kind.
+
+    A "ratio" has a log-normal prior instead, and correlations share an LKJ prior.
+    """
+
+    name: str
+    kind: Kind
+    coords: dict[str, list[str]]
+    positions: Indices
+    unit: Array
+    mean: Array
+    sd: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coords.values()))
+
+    @property
+    def labels(self) -> list[str]:
+        if not self.coords:
+            return [self.name]
+        return [f"{self.name}[{', '.join(entry)}]" for entry in itertools.product(*self.coords.values())]
+
+
+class Parameters:
+    """Families add blocks in the order in which tables show them. Everything else reads the finished set."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[str, Block] = {}
+        self._basis: list[tuple[Indices, Indices, Array]] = []
+        self._centring: list[tuple[Indices, Indices, Array]] = []
+        # For each correlation, the two errors that it joins. Rules come first, then each regime's outcome.
+        self.pairs: dict[int, tuple[int, int]] = {}
+        self.rule_order: list[int] = []
+        # Correlations that no row informs.
+        self.hidden: list[int] = []
+        self._gain: tuple[dict[str, int], Indices, Array] | None = None
+
+    def __len__(self) -> int:
+        return sum(len(block.positions) for block in self.blocks.values())
+
+    def add(
+        self,
+        name: str,
+        kind: Kind,
+        coords: Mapping[str, Sequence[str]] | None = None,
+        *,
+        unit: Any = 1.0,
+        mean: Any = 0.0,
+        sd: Any = 1.0,
+    ) -> Indices:
+        """Add a block, and return its positions. `unit` is a typical size of the parameters in the kernels' basis."""
+        if name in self.blocks:
+            raise SpecificationError(f"Two parts of the model would both be called {name!r}. Rename a rule or regime.")
+        named = {f"{name}_{dim}": list(values) for dim, values in (coords or {}).items()}
+        shape = tuple(map(len, named.values()))
+        positions = len(self) + np.arange(int(np.prod(shape)))
+        if len(positions):
+            spread = [np.broadcast_to(np.asarray(value, dtype=float), shape).ravel() for value in (unit, mean, sd)]
+            self.blocks[name] = Block(name, kind, named, positions, *spread)
+        return positions
+
+    def add_coefficients(
+        self,
+        name: str,
+        regressors: Regressors,
+        spread: float,
+        *,
+        centre: float = 0.0,
+        unit: float | None = None,
+        alternatives: Sequence[str] | None = None,
+    ) -> Indices:
+        """Coefficients for an outcome with this centre and spread: one row of positions for each alternative, if any.
+
+        A slope's prior is scaled by what the other regressors leave of its own, so that it stays weak for terms such
+        as a year and its square. The intercept's prior is on the index at the regressors' means.
+        """
+        is_intercept = np.array([term == INTERCEPT for term in regressors.names], dtype=bool)
+        if not (regressors.has_intercept or regressors.centred):
+            spread = float(np.hypot(spread, centre))
+        sd = PRIOR_WIDTH * spread / np.where(is_intercept, 1.0, regressors.partial_sd)
+        coords = (
+            {"term": regressors.names}
+            if alternatives is None
+            else {"alternative": alternatives, "term": regressors.names}
+        )
+        positions = self.add(name, "real", coords, unit=unit or spread, mean=centre * is_intercept, sd=sd)
+        by_alternative = positions.reshape(len(alternatives or [None]), len(regressors))
+        for row in by_alternative:
+            self.rotate(row, regressors.root)
+            self._centring.append((row[is_intercept], row, regressors.means))
+        return positions if alternatives is None else by_alternative
+
+    def add_sd(self, name: str, spread: float, unit: float) -> int:
+        return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread)[0])
+
+    def add_cutpoints(self, labels: Sequence[str], slopes: Indices, means: Array, spread: float) -> Indices:
+        """Cutpoints, which the kernels and the prior measure from the index at the regressors' means."""
+        positions = self.add("cutpoints", "ordered", {"between": labels}, unit=spread, sd=PRIOR_WIDTH * spread)
+        self._basis.append((positions, slopes, -means))
+        self._centring.append((positions, slopes, -means))
+        return positions
+
+    def add_correlations(self, name: str, labels: Sequence[str] | None, pairs: Sequence[tuple[int, int]]) -> Indices:
+        positions = self.add(name, "correlation", None if labels is None else {"rule": labels})
+        self.pairs.update(zip(positions.tolist(), pairs, strict=True))
+        return positions
+
+    def rotate(self, positions: Indices, root: Array) -> None:
+        self._basis.append((positions, positions, root))
+
+    def centre_scale(self, powers: dict[str, int], delta: Indices, means: Array) -> None:
+        """Say which blocks change, and by what power, when the error's sd is measured at the means of `scale=`."""
+        self._gain = powers, delta, means
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for block in self.blocks.values() for label in block.labels]
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        return np.array([block.kind for block in self.blocks.values() for _ in block.positions])
+
+    @cached_property
+    def units(self) -> Array:
+        return np.concatenate([block.unit for block in self.blocks.values()])
+
+    @cached_property
+    def natural_units(self) -> Array:
+        """The change in each parameter alone that moves the kernels' parameters by one unit."""
+        return 1 / np.linalg.norm(self.basis / self.units[:, None], axis=0)
+
+    def _patched(self, patches: list[tuple[Indices, Indices, Array]]) -> Array:
+        matrix = np.eye(len(self))
+        for rows, columns, values in patches:
+            matrix[rows[:, None], columns] = values
+        return matrix
+
+    @cached_property
+    def basis(self) -> Array:
+        """The matrix that takes centred parameters to the kernels' own."""
+        return self._patched(self._basis)
+
+    @cached_property
+    def centring(self) -> Array:
+        """The matrix that takes centred parameters to the quantities that the default priors are on."""
+        return self._patched(self._centring)
+
+    @cached_property
+    def gain(self) -> Array:
+        """Powers and weights: a centred parameter is the natural one times exp(power * weights'parameters)."""
+        gain = np.zeros((2, len(self)))
+        if self._gain:
+            powers, delta, means = self._gain
+            gain[1, delta] = means
+            for name in powers.keys() & self.blocks.keys():
+                gain[0, self.blocks[name].positions] = powers[name]
+        return gain
+
+    def centred(self, theta: Array, direction: int = 1) -> Array:
+        """Centred parameters from natural ones, or back with direction -1. Parameters run along the last axis."""
+        return theta * np.exp(direction * self.gain[0] * (theta @ self.gain[1])[..., None]) if self._gain else theta
+
+    def centring_jacobian(self, theta: Array, direction: int = 1) -> Array:
+        powers, weights = direction * self.gain[0], self.gain[1]
+        growth = np.exp(powers * (weights @ theta))
+        return np.diag(growth) + np.outer(theta * growth * powers, weights)
+
+    def for_kernels(self, theta: Array) -> Array:
+        return self.basis @ self.centred(theta)
+
+    def correlation_matrices(self, theta: Array) -> Array:
+        """One matrix for each regime, over the rules and its outcome; or the rules' own, if there is no regime."""
+        m = len(self.rule_order)
+        n_regimes = 1 + max(later for later, _ in self.pairs.values()) - m
+        matrices = np.tile(np.eye(m + (n_regimes > 0)), (max(n_regimes, 1), 1, 1))
+        for position, (later, rule) in self.pairs.items():
+            which, row = (slice(None), later) if later < m else (later - m, m)
+            matrices[which, row, rule] = matrices[which, rule, row] = theta[position]
+        return matrices
+
+    def room(self, centred: Array) -> Array:
+        """How far each parameter can move, in the kernels' basis, before the likelihood changes its shape."""
+        room = self.units.copy()
+        for block in self.blocks.values():
+            if block.kind in ("positive", "ratio"):
+                room[block.positions] = centred[block.positions]
+            elif block.kind == "ordered":
+                room[block.positions] = np.diff(centred[block.positions]).min(initial=block.unit[0])
+        if self.pairs:
+            room[list(self.pairs)] = np.linalg.eigvalsh(self.correlation_matrices(centred)).min()
+        return room
+
+    def find(self, name: str, role: str) -> Indices:
+        """The positions of a label, or of a whole block."""
+        if name in self.blocks:
+            return self.blocks[name].positions
+        tidy = {label.replace(" ", ""): position for position, label in enumerate(self.labels)}
+        if str(name).replace(" ", "") not in tidy:
+            hint = suggestion(name, dict.fromkeys([*self.blocks, *self.labels]))
+            raise SpecificationError(f"{role} names {name!r}, which is not a parameter of this model. {hint}")
+        return np.array([self.labels.index(name) if name in self.labels else tidy[name.replace(" ", "")]])
+
+    def partial(self, given: Any, role: str) -> Array:
+        """Values by label or block as a vector, with NaN for those not given."""
+        if not hasattr(given, "items"):
+            raise SpecificationError(
+                f"{role} takes values by label, such as {{{self.labels[-1]!r}: 0.5}}, or a fit's params."
+            )
+        theta = np.full(len(self), np.nan)
+        for name, value in given.items():
+            # A two-step fit's params may be passed whole.
+            if str(name).startswith("lambda") and name not in self.labels and len(given) > len(self):
+                continue
+            positions = self.find(name, role)
+            try:
+                theta[positions] = np.asarray(value, dtype=float).ravel()
+            except (TypeError, ValueError):
+                raise SpecificationError(
+                    f"{role} needs {len(positions)} number(s) for {name!r}, not {value!r}."
+                ) from None
+            if not np.isfinite(theta[np.setdiff1d(positions, self.hidden)]).all():
+                raise SpecificationError(f"{role} gives {value} for {name!r}. Give a finite number.")
+        return theta
+
+    def out_of_range(self, theta: Array) -> Mask:
+        """Which of the given values break their own range. NaN does not."""
+        bad = np.isin(self.kinds, ("positive", "ratio")) & (theta <= 0)
+        bad |= (self.kinds == "correlation") & (np.abs(theta) >= 1)
+        if "sigma_u" in self.blocks:
+            bad[self.blocks["sigma_u"].positions] = theta[self.blocks["sigma_u"].positions] < 0
+        cutpoints = np.flatnonzero((self.kinds == "ordered") & ~np.isnan(theta))
+        bad[cutpoints[1:]] = np.diff(theta[cutpoints]) <= 0
+        return bad
+
+    def require_in_range(self, theta: Array, role: str) -> None:
+        if (bad := self.out_of_range(theta)).any():
+            raise SpecificationError(
+                f"{role} puts {listing(f'{self.labels[k]} = {theta[k]:g}' for k in np.flatnonzero(bad))} out of range. "
+                "A sigma or a tau is positive, a correlation lies strictly between -1 and 1, and cutpoints increase."
+            )
+
+    def complete(self, given: Any, role: str = "params") -> Array:
+        """A full, valid vector from values by label. Correlations that no row informs may be left out."""
+        is_vector = not hasattr(given, "items") and np.shape(given) == (len(self),)
+        theta = self.partial(dict(zip(self.labels, given, strict=True)) if is_vector else given, role)
+        if absent := [self.labels[k] for k in np.flatnonzero(np.isnan(theta)) if k not in self.hidden]:
+            raise SpecificationError(f"{role} gives no value for {listing(absent)}. Give one for every parameter.")
+        self.require_in_range(theta, role)
+        for position in self.in_cholesky_order(self.rule_order):
+            if np.isnan(theta[position]):
+                theta[position] = self._implied(theta, position)
+        if self.pairs and np.linalg.eigvalsh(self.correlation_matrices(theta)).min() <= 0:
+            raise SpecificationError(f"The correlations in {role} do not form a positive definite matrix. Reduce some.")
+        return theta
+
+    def cholesky_cell(self, position: int, order: Sequence[int]) -> tuple[int, int]:
+        """A correlation's row and column in the Cholesky factor, when the rules come in this order."""
+        places = [order.index(error) if error < len(order) else error for error in self.pairs[position]]
+        return max(places), min(places)
+
+    def in_cholesky_order(self, order: Sequence[int]) -> list[int]:
+        return sorted(self.pairs, key=lambda position: self.cholesky_cell(position, order))
+
+    def _implied(self, theta: Array, position: int) -> float:
+        """The correlation under which two errors are independent given the rules before them."""
+        m, (row, column) = len(self.rule_order), self.cholesky_cell(position, self.rule_order)
+        matrix, earlier = self.correlation_matrices(theta)[max(row - m, 0)], self.rule_order[:column]
+        first, second = (min(error, m) for error in self.pairs[position])
+        return float(
+            matrix[first, earlier] @ np.linalg.solve(matrix[np.ix_(earlier, earlier)], matrix[earlier, second])
+        )

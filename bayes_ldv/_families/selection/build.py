@@ -1,0 +1,198 @@
+"""Read formulas and data into each kind of selection system."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_ldv._data import responses
+from bayes_ldv._data.equation import Equation
+from bayes_ldv._data.formula import Formula, parse
+from bayes_ldv._data.frames import level_name
+from bayes_ldv._data.sample import Sample, Screen
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
+from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.selection.layout import Layout, Regime, Rule
+from bayes_ldv._families.selection.patterns import (
+    NO_REGIME,
+    Pattern,
+    completions,
+    find_patterns,
+    read_regimes,
+    regime_of,
+    show,
+)
+from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.orthant.select import DEFAULT_ACCURACY, orthant_kernel
+
+MAX_RULES = 8
+
+
+def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> SelectionSystem:
+    if outcome not in ("continuous", "binary"):
+        raise SpecificationError(f"outcome={outcome!r} is not an option. Use 'continuous' or 'binary'.")
+    rule, main = parse(selection, "selection="), parse(formula)
+    if outcome == "continuous":
+        return _system("Heckman selection model", screen, [rule], {"": ([(1,)], main)}, names_rules=False)
+    selected = _screen_rules(screen, [rule], sequential=False)[0] == 1
+    _require_outcome(screen, main, selected)
+    sample, selected = screen.sample(), selected[screen.kept]
+    _require_rows(sample, selected, "The selected sample", main, [(1,)])
+    y = responses.binary(main.response.evaluate(sample.frame).where(selected))
+    rules = [_rule("gamma", rule, sample), Rule("beta", y, Equation(main, sample, selected))]
+    return SelectionSystem(
+        "Probit with sample selection", Layout(sample, rules, [], DEFAULT_ACCURACY, binary_outcome=True)
+    )
+
+
+def switching(formula: Any, screen: Screen, selection: str) -> SelectionSystem:
+    rule = parse(selection, "selection=")
+    if isinstance(formula, Mapping) and set(map(level_name, formula)) != {"0", "1"}:
+        # The regimes may also go by the rule's own two labels.
+        screen.empty(rule.response.needs(screen.frame), "selection=")
+        labels = responses.binary(rule.response.evaluate(screen.frame)).labels
+        formula = {
+            labels.index(level_name(key)) if level_name(key) in labels else key: text for key, text in formula.items()
+        }
+    regimes = _with_formulas({"0": [(0,)], "1": [(1,)]}, formula)
+    return _system("Switching regression", screen, [rule], regimes, names_rules=False)
+
+
+def multivariate_probit(formulas: Any, screen: Screen, accuracy: float | None) -> SelectionSystem:
+    rules = _parse_rules(formulas, "formula")
+    if len(rules) < 2:
+        raise SpecificationError("A multivariate probit needs a list of at least two formulas. For one, use probit().")
+    return _system("Multivariate probit", screen, rules, {}, accuracy=accuracy)
+
+
+def multi_selection(
+    formula: Any, screen: Screen, selection: Any, regimes: Any, accuracy: float | None
+) -> SelectionSystem:
+    rules = _parse_rules(selection, "selection=")
+    if regimes is None and isinstance(formula, Mapping):
+        raise SpecificationError("A formula for each regime needs regimes= as well, to say which patterns each covers.")
+    patterns = {"": [(1,) * len(rules)]} if regimes is None else read_regimes(regimes, len(rules))
+    return _system(
+        "Selection system", screen, rules, _with_formulas(patterns, formula), sequential=True, accuracy=accuracy
+    )
+
+
+def _parse_rules(formulas: Any, role: str) -> list[Formula]:
+    formulas = [formulas] if isinstance(formulas, str) else formulas
+    if not isinstance(formulas, Sequence) or not formulas:
+        raise SpecificationError(f"{role} takes a list of formulas, such as ['work ~ age', 'answer ~ educ'].")
+    if len(formulas) > MAX_RULES:
+        raise SpecificationError(
+            f"{role} has {len(formulas)} rules, and the limit is {MAX_RULES}. Merge or remove some."
+        )
+    rules = [parse(formula, role) for formula in formulas]
+    names = [rule.response.expression for rule in rules]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"{role} has several formulas for {listing(repeated)}. Give each response one.")
+    return rules
+
+
+def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> dict[str, tuple[list[Pattern], Formula]]:
+    texts = (
+        {level_name(name): text for name, text in formula.items()}
+        if isinstance(formula, Mapping)
+        else dict.fromkeys(regimes, formula)
+    )
+    if set(texts) != set(regimes):
+        raise SpecificationError(
+            f"formula has the keys {listing(texts)}, but the regimes are {listing(regimes)}. Give one formula for each."
+        )
+    return {name: (patterns, parse(texts[name])) for name, patterns in regimes.items()}
+
+
+def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> list[Array]:
+    """Leave out the rows that lack what their rules need. Returns each rule's value in every row."""
+    unseen = [screen.empty(rule.response.needs(screen.frame), "selection=") for rule in rules]
+    if sequential:
+        screen.lacking(np.all(unseen, axis=0), "every rule is empty")
+    for rule, empty in zip(rules, unseen, strict=True):
+        screen.require(
+            [*(() if sequential else rule.response.needs(screen.frame)), *rule.columns], ~empty if sequential else None
+        )
+    screen.sample()
+    return [responses.binary(rule.response.evaluate(screen.frame).where(screen.kept)).values for rule in rules]
+
+
+def _require_outcome(screen: Screen, formula: Formula, rows: Mask) -> None:
+    screen.require([*formula.response.needs(screen.frame), *formula.columns], rows, rows=" in a selected row")
+
+
+def _require_rows(sample: Sample, rows: Mask, what: str, formula: Formula, patterns: list[Pattern]) -> None:
+    needed = len(formula.terms) + 1 + len(patterns[0])
+    if max(rows.sum(), sample.frequencies @ rows) <= needed:
+        raise DataError(
+            f"{what} ({', '.join(map(show, patterns))}) has {rows.sum()} row(s) with {formula.response.expression!r} and "
+            f"its regressors: too few for {needed} parameters. Check that each rule's later value (1, True, or the "
+            "later label) means selected, write None in a pattern for a rule that is not reached, or merge regimes."
+        )
+
+
+def _rule(block: str, formula: Formula, sample: Sample) -> Rule:
+    response = responses.binary(formula.response.evaluate(sample.frame))
+    return Rule(block, response, Equation(formula, sample, ~np.isnan(response.values)))
+
+
+def _system(
+    title: str,
+    screen: Screen,
+    rules: list[Formula],
+    regimes: dict[str, tuple[list[Pattern], Formula]],
+    *,
+    names_rules: bool = True,
+    sequential: bool = False,
+    accuracy: float | None = None,
+) -> SelectionSystem:
+    accuracy = _checked_accuracy(accuracy, len(rules))
+    for _, formula in regimes.values():
+        if formula.response in [rule.response for rule in rules]:
+            raise SpecificationError(
+                f"{formula.response.expression!r} is both the outcome and a rule. Give each its own column."
+            )
+    patterns, pattern_of_row = find_patterns(_screen_rules(screen, rules, sequential=sequential))
+    owners = np.array([regime_of(pattern, [own for own, _ in regimes.values()]) for pattern in patterns])
+    for number, (_, formula) in enumerate(regimes.values()):
+        _require_outcome(screen, formula, owners[pattern_of_row] == number)
+    sample, pattern_of_row = screen.sample(), pattern_of_row[screen.kept]
+
+    built, notes, regime_of_row = [], [], owners[pattern_of_row]
+    for number, (name, (own, formula)) in enumerate(regimes.items()):
+        rows, column = regime_of_row == number, formula.response.evaluate(sample.frame)
+        _require_rows(sample, rows, f"Regime {name!r}" if name else "The selected sample", formula, own)
+        sharing = [k for k, (_, other) in enumerate(regimes.values()) if other.response == formula.response]
+        built.append(
+            Regime(
+                name,
+                own,
+                responses.continuous(column, np.isin(regime_of_row, sharing)),
+                Equation(formula, sample, rows),
+            )
+        )
+        covered = set().union(*map(completions, own))
+        undecided = [
+            owner == NO_REGIME and bool(completions(pattern) & covered)
+            for pattern, owner in zip(patterns, owners, strict=True)
+        ]
+        if lost := int((np.array(undecided)[pattern_of_row] & column.notna().to_numpy()).sum()):
+            text = (
+                f"{lost} row(s) have {column.name!r} but lack a rule that would place them in a regime, so their outcome "
+                "is not used. Fill in the rule, or put None for it in the regime's pattern."
+            )
+            notes.append(Note(DataWarning, text))
+    parts = [_rule(f"gamma_{rule.response.expression}" if names_rules else "gamma", rule, sample) for rule in rules]
+    return SelectionSystem(title, Layout(sample, parts, built, accuracy, names_rules), list(dict.fromkeys(notes)))
+
+
+def _checked_accuracy(accuracy: float | None, n_rules: int) -> float:
+    if accuracy is None:
+        return DEFAULT_ACCURACY
+    try:
+        orthant_kernel(n_rules, accuracy)
+    except (TypeError, ValueError) as error:
+        raise SpecificationError(f"accuracy={accuracy!r} cannot be used: {error}") from None
+    return accuracy

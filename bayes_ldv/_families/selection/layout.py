@@ -1,0 +1,156 @@
+"""The parts of a selection system, and where each of their parameters stands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from bayes_ldv._data.equation import Equation
+from bayes_ldv._data.responses import Response
+from bayes_ldv._data.sample import Sample
+from bayes_ldv._families.continuous import LeastSquares
+from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
+from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.kernel import Kernel
+from bayes_ldv._numerics.orthant.select import orthant_kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    block: str
+    response: Response
+    equation: Equation
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    # Empty for the one regime of a model that does not name it.
+    name: str
+    patterns: list[Pattern]
+    response: Response
+    equation: Equation
+
+    def block(self, stem: str) -> str:
+        return f"{stem}_{self.name}" if self.name else stem
+
+    @property
+    def label(self) -> str:
+        return self.name or self.response.name
+
+    def describe(self) -> str:
+        return f"regime {self.name}" if self.name else f"{self.response.name} observed"
+
+
+@dataclass(eq=False)
+class Layout:
+    sample: Sample
+    rules: list[Rule]
+    regimes: list[Regime]
+    accuracy: float
+    # Whether a correlation is labelled by its rule, as rho[work], or stands alone, as rho.
+    names_rules: bool = True
+    # Whether the last rule is really an outcome, as in Heckman's model for a binary one.
+    binary_outcome: bool = False
+
+    def __post_init__(self) -> None:
+        self.patterns, self.pattern_of_row = find_patterns([rule.response.values for rule in self.rules])
+        self.regime_of_pattern = [self._regime_of(pattern) for pattern in self.patterns]
+        self.least_squares = [
+            LeastSquares(regime.response.name, regime.equation, regime.response.values[regime.equation.rows])
+            for regime in self.regimes
+        ]
+        self.parameters = Parameters()
+        self._declare()
+        self._find_hidden()
+
+    def _declare(self) -> None:
+        parameters, m, names = self.parameters, len(self.rules), [rule.response.name for rule in self.rules]
+        fitted = list(zip(self.regimes, self.least_squares, strict=True))
+        self.beta = [
+            parameters.add_coefficients(
+                regime.block("beta"), regime.equation, plain.spread, centre=plain.centre, unit=plain.residual_sd
+            )
+            for regime, plain in fitted
+        ]
+        shown = self.rules[::-1] if self.binary_outcome else self.rules
+        gamma = {rule: parameters.add_coefficients(rule.block, rule.equation, 1.0) for rule in shown}
+        self.gamma = [gamma[rule] for rule in self.rules]
+        self.sigma = [
+            parameters.add_sd(regime.block("sigma"), plain.spread, plain.residual_sd) for regime, plain in fitted
+        ]
+        pairs = list(combinations(range(m), 2))
+        block, labels = (
+            ("rho", None) if self.binary_outcome else ("rho_selection", [f"{names[k]}|{names[j]}" for k, j in pairs])
+        )
+        self._among = dict(
+            zip(pairs, parameters.add_correlations(block, labels, [(j, k) for k, j in pairs]).tolist(), strict=True)
+        )
+        self.rho = [
+            parameters.add_correlations(
+                regime.block("rho"), names if self.names_rules else None, [(m + number, k) for k in range(m)]
+            )
+            for number, regime in enumerate(self.regimes)
+        ]
+
+    def _find_hidden(self) -> None:
+        seen = np.array(self.patterns) != UNSEEN
+        hidden = [position for (k, j), position in self._among.items() if not (seen[:, k] & seen[:, j]).any()]
+        for number, rho in enumerate(self.rho):
+            hidden += rho[~seen[np.array(self.regime_of_pattern) == number].any(axis=0)].tolist()
+        self.parameters.hidden = hidden
+        # With the gatekeepers first, leaving a hidden partial correlation at 0 restricts none of the others.
+        self.parameters.rule_order = sorted(range(len(self.rules)), key=lambda k: -len(self.rules[k].equation.rows))
+
+    def _regime_of(self, pattern: Pattern) -> int:
+        return regime_of(pattern, [regime.patterns for regime in self.regimes]) if self.regimes else NO_REGIME
+
+    def regimes_of(self, rule_values: Sequence[Array]) -> Indices:
+        patterns, pattern_of_row = find_patterns(rule_values)
+        return np.array([self._regime_of(pattern) for pattern in patterns])[pattern_of_row]
+
+    def rules_alone(self) -> "Layout":
+        return Layout(self.sample, self.rules, [], self.accuracy)
+
+    @property
+    def rule_positions(self) -> Indices:
+        """Where the parameters of `rules_alone` stand among this system's."""
+        return np.array([*np.concatenate(self.gamma), *self._among.values()], dtype=np.int64)
+
+    @staticmethod
+    def seen(pattern: Pattern) -> list[int]:
+        return [k for k, value in enumerate(pattern) if value != UNSEEN]
+
+    def among(self, rules: Sequence[int]) -> list[int]:
+        """The positions of the correlations among these rules, as the kernels want them."""
+        return [self._among[pair] for pair in combinations(rules, 2)]
+
+    def orthant(self, dimension: int) -> Kernel:
+        return orthant_kernel(dimension, self.accuracy)
+
+    def log_probability(self, pattern: Pattern, indices: Array, theta: Array) -> tuple[Array, Array]:
+        """log P(pattern) at the rules' indices (one row each), and its slopes in them: the generalised Mills ratios."""
+        seen, ratios = self.seen(pattern), np.zeros_like(indices)
+        if not seen:
+            return np.zeros(indices.shape[1]), ratios
+        signs = 2.0 * np.array(pattern)[seen] - 1
+        flips = np.array([first * second for first, second in combinations(signs, 2)])
+        out = self.orthant(len(seen))(signs[:, None] * indices[seen], flips * theta[self.among(seen)])
+        ratios[seen] = signs[:, None] * out[1 : 1 + len(seen)]
+        return out[0], ratios
+
+    def excluded(self) -> dict[int, tuple[Rule, list[str]]]:
+        """For each correlation with an outcome: its rule, and the rule's variables that the outcome's equation lacks."""
+        outcomes = [(regime.equation, rho) for regime, rho in zip(self.regimes, self.rho, strict=True)]
+        if self.binary_outcome:
+            outcomes = [(self.rules[1].equation, np.array(self.among([0, 1])))]
+        return {
+            int(position): (
+                rule,
+                [name for name in rule.equation.terms.formula.columns if name not in equation.terms.formula.columns],
+            )
+            for equation, positions in outcomes
+            for rule, position in zip(self.rules, positions, strict=False)
+            if position not in self.parameters.hidden
+        }

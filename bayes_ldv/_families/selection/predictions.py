@@ -1,0 +1,180 @@
+"""What a selection system predicts: probabilities of patterns, and the outcome's mean with and without selection."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, ndtr, softmax
+
+from bayes_ldv._data.frames import level_name
+from bayes_ldv._errors import SpecificationError, listing, suggestion
+from bayes_ldv._families.base import Predictor
+from bayes_ldv._families.selection.layout import Layout
+from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, read_pattern, regime_of, show
+from bayes_ldv._numerics.compiler import Array
+
+type Function = Callable[[Array], Array]
+
+
+def selection_predictor(
+    layout: Layout, frame: pd.DataFrame, what: str, pattern: Any = None, regime: Any = None
+) -> Predictor:
+    """`pattern` is what to condition on, and `regime` whose outcome to predict. Each implies the other by default.
+
+    Beside the public quantities, "parts" splits the conditional mean into x'beta and a term for each rule.
+    """
+    n_rules = len(layout.rules) - layout.binary_outcome
+    given = None if pattern is None else read_pattern(pattern, n_rules, "pattern=")
+    if given is not None and what in ("latent", "mean"):
+        raise SpecificationError(f"pattern= does not apply to what={what!r}. Use 'conditional' or 'probability'.")
+    rows = _Rows(layout, frame)
+    if not layout.regimes:
+        if regime is not None:
+            raise SpecificationError("regime= does not apply: this model has no regimes.")
+        return _binary_outcome(rows, what, given or (1,)) if layout.binary_outcome else _rules_alone(rows, what, given)
+    if what == "probability" and given is not None:
+        if regime is not None:
+            raise SpecificationError("For a probability, give pattern= or regime=, not both.")
+        return _pattern_probability(rows, given)
+    return _outcome(rows, what, given, _chosen_regimes(layout, given, regime))
+
+
+class _Rows:
+    """The equations on some rows. Designs are built when a quantity first needs them."""
+
+    def __init__(self, layout: Layout, frame: pd.DataFrame) -> None:
+        self.layout, self.frame = layout, frame
+
+    def indices(self, patterns: Sequence[Pattern]) -> Function:
+        """The indices of the rules that these patterns involve. The others are 0."""
+        layout = self.layout
+        needed = {k for pattern in patterns for k in layout.seen(pattern)}
+        designs = {k: layout.rules[k].equation.terms.matrix(self.frame) for k in needed}
+
+        def evaluate(theta: Array) -> Array:
+            indices = np.zeros((len(layout.rules), len(self.frame)))
+            for k, design in designs.items():
+                indices[k] = design @ theta[layout.gamma[k]]
+            return indices
+
+        return evaluate
+
+    def selection(self, patterns: Sequence[Pattern]) -> Callable[[Array], tuple[Array, Array]]:
+        """The log probability of being in any of the patterns, and the Mills ratios given that."""
+        indices = self.indices(patterns)
+
+        def evaluate(theta: Array) -> tuple[Array, Array]:
+            at = indices(theta)
+            each = [self.layout.log_probability(pattern, at, theta) for pattern in patterns]
+            if len(each) == 1:
+                return each[0]
+            log_p, ratios = (np.array(part) for part in zip(*each, strict=True))
+            return logsumexp(log_p, axis=0), np.einsum("pn,pkn->kn", softmax(log_p, axis=0), ratios)
+
+        return evaluate
+
+    def latent(self, number: int) -> Function:
+        design = self.layout.regimes[number].equation.terms.matrix(self.frame)
+        return lambda theta: design @ theta[self.layout.beta[number]]
+
+
+def _require_identified(layout: Layout, positions: Sequence[int]) -> None:
+    if hidden := [layout.parameters.labels[position] for position in positions if position in layout.parameters.hidden]:
+        raise SpecificationError(
+            f"This depends on {listing(hidden)}, which the data do not identify. "
+            "Put None in the pattern for a rule that is not reached."
+        )
+
+
+def _pattern_probability(rows: _Rows, pattern: Pattern) -> Predictor:
+    _require_identified(rows.layout, rows.layout.among(rows.layout.seen(pattern)))
+    selection = rows.selection([pattern])
+    return Predictor(f"P(pattern {show(pattern)})", lambda theta: np.exp(selection(theta)[0])[:, None])
+
+
+def _rules_alone(rows: _Rows, what: str, given: Pattern | None) -> Predictor:
+    if given is not None:
+        return _pattern_probability(rows, given)
+    names = [rule.response.name for rule in rows.layout.rules]
+    indices = rows.indices([(1,) * len(names)])
+    if what == "latent":
+        return Predictor("each equation's linear index", lambda theta: indices(theta).T, names, "response")
+    return Predictor("P(each response is its event)", lambda theta: ndtr(indices(theta).T), names, "response")
+
+
+def _binary_outcome(rows: _Rows, what: str, given: Pattern) -> Predictor:
+    rule, outcome = (part.response for part in rows.layout.rules)
+    condition, event = f"{rule.name} = {rule.labels[given[0]]}", f"{outcome.name} = {outcome.labels[1]}"
+    if what == "latent":
+        indices = rows.indices([(UNSEEN, 1)])
+        return Predictor("the linear index x'beta", lambda theta: indices(theta)[1][:, None])
+    selected = rows.selection([(*given, UNSEEN)])
+    if what == "probability":
+        return Predictor(f"P({condition})", lambda theta: np.exp(selected(theta)[0])[:, None])
+    if what == "parts":
+        raise SpecificationError("A binary outcome's probability does not split into a direct and a selection part.")
+    both = rows.selection([(*given, 1)])
+    if what == "mean":
+        return Predictor(f"P({event} and {condition})", lambda theta: np.exp(both(theta)[0])[:, None])
+    description = f"P({event})" if given == (UNSEEN,) else f"P({event} | {condition})"
+    return Predictor(description, lambda theta: np.exp(both(theta)[0] - selected(theta)[0])[:, None])
+
+
+def _chosen_regimes(layout: Layout, given: Pattern | None, regime: Any) -> list[int]:
+    labels = [part.label for part in layout.regimes]
+    if regime is not None:
+        if level_name(regime) not in labels:
+            raise SpecificationError(f"regime={regime!r} is not a regime of this model. {suggestion(regime, labels)}")
+        return [labels.index(level_name(regime))]
+    if given is None or len(labels) == 1:
+        return list(range(len(labels)))
+    if (number := regime_of(given, [part.patterns for part in layout.regimes])) == NO_REGIME:
+        raise SpecificationError(
+            f"The pattern {show(given)} has no regime. Pass regime= as well: one of {listing(labels)}."
+        )
+    return [number]
+
+
+def _outcome(rows: _Rows, what: str, given: Pattern | None, numbers: list[int]) -> Predictor:
+    layout = rows.layout
+    name = " or ".join(dict.fromkeys(layout.regimes[number].response.name for number in numbers))
+    where = f"pattern {show(given)}" if given else "selected" if len(layout.regimes) == 1 else "in the regime"
+    if what == "parts" and len(numbers) > 1:
+        raise SpecificationError(
+            "The split into direct and selection parts is for one regime. Pass regime= or pattern=."
+        )
+    each = [_in_regime(rows, what, number, given) for number in numbers]
+    if what == "parts":
+        return Predictor(
+            f"E[{name} | {where}]", each[0], ["direct", *(rule.response.name for rule in layout.rules)], "part"
+        )
+    if what == "mean":
+        whole = NO_REGIME not in layout.regime_of_pattern and len(numbers) == len(layout.regimes)
+        description = f"E[{name}]" + ("" if whole else ", counting 0 where it is not seen")
+        return Predictor(description, lambda theta: np.sum([part(theta) for part in each], axis=0)[:, None])
+    description = {"latent": "the linear index x'beta", "probability": f"P({where})"}.get(what, f"E[{name} | {where}]")
+    outputs = [layout.regimes[number].label for number in numbers] if len(numbers) > 1 else None
+    return Predictor(description, lambda theta: np.column_stack([part(theta) for part in each]), outputs, "regime")
+
+
+def _in_regime(rows: _Rows, what: str, number: int, given: Pattern | None) -> Function:
+    layout = rows.layout
+    if what == "latent":
+        return rows.latent(number)
+    if given is not None:
+        _require_identified(layout, [*layout.among(layout.seen(given)), *layout.rho[number][layout.seen(given)]])
+    selection = rows.selection([given] if given else layout.regimes[number].patterns)
+    if what == "probability":
+        return lambda theta: np.exp(selection(theta)[0])
+    latent = rows.latent(number)
+
+    def evaluate(theta: Array) -> Array:
+        log_p, ratios = selection(theta)
+        lambdas = theta[layout.sigma[number]] * theta[layout.rho[number]]
+        if what == "parts":
+            return np.column_stack([latent(theta), ratios.T * lambdas])
+        conditional = latent(theta) + lambdas @ ratios
+        return conditional if what == "conditional" else np.exp(log_p) * conditional
+
+    return evaluate

@@ -1,0 +1,172 @@
+"""The selection system itself: its parameters, likelihood and simulator."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._errors import DataError, IdentificationWarning, listing
+from bayes_ldv._families.base import Family, Fitter, Predictor, count
+from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.selection.layout import Layout
+from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates, show
+from bayes_ldv._families.selection.predictions import selection_predictor
+from bayes_ldv._families.selection.two_step import SecondSteps
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.kernel import Kernel
+from bayes_ldv._numerics.kernels.selection import selection
+from bayes_ldv._numerics.tiles import Index, Segment
+
+
+class SelectionSystem(Family):
+    """Rule k holds when w_k'gamma_k + u_k > 0. In regime c, y = x_c'beta_c + sigma_c e_c. All errors are jointly normal."""
+
+    prediction_options = ("pattern", "regime")
+
+    def __init__(self, title: str, layout: Layout, notes: Sequence[Note] = ()) -> None:
+        self.title, self.layout, self.sample, self.parameters, self._notes = (
+            title,
+            layout,
+            layout.sample,
+            layout.parameters,
+            notes,
+        )
+        outcomes = {regime.response.name: regime.response for regime in layout.regimes}
+        self.responses = [rule.response for rule in layout.rules] + list(outcomes.values())
+        self.terms = {regime.block("beta"): regime.equation.terms for regime in layout.regimes}
+        self.terms |= {rule.block: rule.equation.terms for rule in layout.rules}
+        if layout.regimes or layout.binary_outcome:
+            self.quantities = ("conditional", "mean", "probability", "latent")
+            if all(number != NO_REGIME for number in layout.regime_of_pattern):
+                self.quantities = ("mean", "conditional", "probability", "latent")
+        else:
+            self.quantities = ("probability", "mean", "latent")
+        self.require_enough_rows()
+
+    def segments(self) -> list[Segment]:
+        layout, segments = self.layout, []
+        for place, (pattern, number) in enumerate(zip(layout.patterns, layout.regime_of_pattern, strict=True)):
+            rows, seen = np.flatnonzero(layout.pattern_of_row == place), layout.seen(pattern)
+            indices = [Index(layout.rules[k].equation, layout.gamma[k]) for k in seen]
+            shared, data = layout.among(seen), []
+            if number != NO_REGIME:
+                regime = layout.regimes[number]
+                indices.append(Index(regime.equation, layout.beta[number]))
+                shared += [layout.sigma[number], *layout.rho[number][seen]]
+                data = [regime.response.values[rows]]
+            settings = (layout.orthant(len(seen)), len(seen), len(data), *(2 * pattern[k] - 1 for k in seen))
+            segments.append(Segment(Kernel(selection, settings), rows, indices, shared, data))
+        return segments
+
+    def _first_step(self, fit: Fitter) -> Estimate:
+        return fit(SelectionSystem("Probit", self.layout.rules_alone()))
+
+    def start(self, fit: Fitter) -> Array:
+        layout, theta = self.layout, np.zeros(len(self.parameters))
+        if not layout.regimes:
+            return theta
+        first = self._first_step(fit)
+        try:
+            return SecondSteps(layout, first).start()
+        except DataError:
+            # The Mills ratios are collinear with the regressors: start from no selection.
+            for number, plain in enumerate(layout.least_squares):
+                theta[layout.beta[number]], theta[layout.sigma[number]] = plain.coefficients, plain.residual_sd
+            theta[np.concatenate(layout.gamma)] = first.values[: sum(map(len, layout.gamma))]
+            return theta
+
+    def two_step(self, fit: Fitter) -> Estimate:
+        if not self.layout.regimes:
+            return super().two_step(fit)
+        return SecondSteps(self.layout, self._first_step(fit)).estimate()
+
+    def searched(self) -> list[int]:
+        positions = [*self.layout.rho, list(self.parameters.pairs) if self.layout.binary_outcome else []]
+        return [int(position) for group in positions for position in group if position not in self.parameters.hidden]
+
+    def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
+        return selection_predictor(self.layout, frame, what, **options)
+
+    def pattern_table(self) -> pd.DataFrame:
+        layout = self.layout
+        values = {
+            rule.response.name: pd.array(
+                [None if pattern[k] == UNSEEN else pattern[k] for pattern in layout.patterns], "Int64"
+            )
+            for k, rule in enumerate(layout.rules)
+        }
+        counts = np.bincount(layout.pattern_of_row, self.sample.weights)
+        regimes = [None if number == NO_REGIME else layout.regimes[number].label for number in layout.regime_of_pattern]
+        return pd.concat([pd.DataFrame(values), pd.DataFrame({"count": counts, "regime": regimes})], axis=1)
+
+    def facts(self) -> dict[str, str]:
+        layout = self.layout
+        events = [f"{rule.response.name} = {rule.response.labels[1]}" for rule in layout.rules]
+        counts = np.bincount(layout.pattern_of_row, self.sample.weights)
+        if (
+            len(layout.rules) - layout.binary_outcome == 1
+            and len(layout.regimes) < 2
+            and self.sample_is_selected_on_event
+        ):
+            chosen = self.sample.frequencies @ layout.rules[0].response.values
+            facts = {"Selected": f"{events[0]} ({count(chosen)} of {count(self.total_weight)})"}
+            return facts | ({"Event": events[1]} if layout.binary_outcome else {})
+        facts = {"Rules (1 means)": ", ".join(events)}
+        for pattern, number, total in zip(layout.patterns, layout.regime_of_pattern, counts, strict=True):
+            outcome = "no outcome" if number == NO_REGIME else layout.regimes[number].describe()
+            facts[f"Pattern {show(pattern)}"] = count(total) + (f", {outcome}" if layout.regimes else "")
+        return facts
+
+    @property
+    def sample_is_selected_on_event(self) -> bool:
+        return all(regime.patterns == [(1,)] for regime in self.layout.regimes)
+
+    def notes(self) -> list[Note]:
+        layout, labels, notes = self.layout, self.parameters.labels, list(self._notes)
+        if unexcluded := [labels[position] for position, (_, columns) in layout.excluded().items() if not columns]:
+            text = (
+                f"No variable enters the selection equation without entering the outcome equation, so only the "
+                f"assumption of normal errors identifies {listing(unexcluded)}. Add a variable that moves selection "
+                "but not the outcome, or treat the correction as fragile."
+            )
+            notes.append(Note(IdentificationWarning, text))
+        if hidden := [labels[position] for position in self.parameters.hidden]:
+            text = f"No row shows both of the errors that {listing(hidden)} joins, so it is not identified and is not reported."
+            notes.append(Note(IdentificationWarning, text))
+        return notes
+
+    @cached_property
+    def _designs(self) -> list[Array]:
+        """Every equation on every row, since a row may land in any pattern. NaN where its regressors are unknown."""
+        parts = [*self.layout.rules, *self.layout.regimes]
+        return [part.equation.terms.matrix(self.sample.frame, lenient=True) for part in parts]
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        layout, n, m = self.layout, len(self.sample), len(self.layout.rules)
+        factors = (
+            np.linalg.cholesky(self.parameters.correlation_matrices(theta))
+            if self.parameters.pairs
+            else np.ones((1, 1, 1))
+        )
+        shocks = rng.normal(size=(factors.shape[1], n))
+        latent = np.array([self._designs[k] @ theta[layout.gamma[k]] for k in range(m)]) + factors[0, :m] @ shocks
+        drawn = np.where(np.isnan(latent), np.nan, latent > 0)
+        rules = drawn.copy()
+        for k, rule in enumerate(layout.rules):
+            needed = gates(layout.patterns, k)
+            if needed is None:
+                # Nothing in the other rules explains the empty cells, so they stay where they are.
+                rules[k, np.isnan(rule.response.values)] = np.nan
+            for other, value in (needed or {}).items():
+                rules[k, drawn[other] != value] = np.nan
+        outcomes = {regime.response.name: np.full(n, np.nan) for regime in layout.regimes}
+        regime_of_row = layout.regimes_of(list(rules))
+        for number, regime in enumerate(layout.regimes):
+            y = (
+                self._designs[m + number] @ theta[layout.beta[number]]
+                + theta[layout.sigma[number]] * factors[number, m] @ shocks
+            )
+            np.copyto(outcomes[regime.response.name], y, where=regime_of_row == number)
+        return [*rules, *outcomes.values()]
