@@ -1,0 +1,25 @@
+"""Limited dependent variable and sample selection models, by maximum likelihood and NUTS."""
+
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from bayes_ldv._api.public import *  # noqa: F403
+else:
+    # The package loads on first use, so that the command line can answer --help at once.
+
+    def __getattr__(name: str) -> object:
+        from importlib import import_module, metadata
+
+        if name == "__version__":
+            return metadata.version("bayes-ldv")
+        if name == "datasets":
+            return import_module("bayes_ldv.datasets")
+        if name == "__all__" or not name.startswith("_"):
+            public = import_module("bayes_ldv._api.public")
+            globals().update({known: getattr(public, known) for known in ["__all__", *public.__all__]})
+        if name not in globals():
+            raise AttributeError(f"module 'bayes_ldv' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -1,0 +1,68 @@
+"""Estimates with their intervals and tests."""
+
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.estimate import ESTIMATED, FIXED, Estimate
+from bayes_ldv._inference.result import Result
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The two quantiles of an equal-tailed interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise SpecificationError(f"level={level!r} is not valid. Give a probability, such as 0.95.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | None = None) -> pd.DataFrame:
+    """Wald intervals are made on the log scale for a sigma and the atanh scale for a correlation, so they stay in range."""
+    estimate, quantiles = estimate or result.estimate, np.array(tails(level))
+    value, se = estimate.reported, estimate.se
+    table = pd.DataFrame({"estimate": value, "se": se}, index=estimate.labels)
+    if estimate.draws is not None:
+        draws = estimate.draws.reshape(-1, len(value))
+        table["lower"], table["upper"] = np.quantile(draws, quantiles, axis=0)
+        table = table.assign(p_positive=(draws > 0).mean(axis=0), **estimate.diagnostics)
+        return table.where(np.tile(estimate.has_se[:, None], table.shape[1]))
+    kind_of = dict(zip(result.family.parameters.labels, result.family.parameters.kinds, strict=True))
+    kinds, reach = np.array([kind_of.get(label, "real") for label in estimate.labels]), np.outer(ndtri(quantiles), se)
+    positive, correlation = (kinds == "positive") & (value > 0), kinds == "correlation"
+    with np.errstate(all="ignore"):
+        bounded = [value * np.exp(reach / value), np.tanh(np.arctanh(value) + reach / (1 - value**2))]
+        z = np.where(kinds == "positive", np.nan, value / se)
+    table["lower"], table["upper"] = np.select([positive, correlation], bounded, value + reach)
+    return table.assign(z=z, pvalue=2 * ndtr(-np.abs(z)))
+
+
+def textbook_form(result: Result) -> Estimate:
+    """An ordered model with the intercept -c_1 and the thresholds c_j - c_1, of which the first is 0."""
+    estimate, blocks = result.estimate, result.family.parameters.blocks
+    if "cutpoints" not in blocks:
+        raise SpecificationError("textbook=True is for ordered models, which have cutpoints.")
+    cutpoints, size = blocks["cutpoints"].positions, len(estimate.labels)
+    matrix = np.eye(size + 1, size, k=-1)
+    matrix[[0, *(1 + cutpoints)], cutpoints[0]] -= 1
+    first = estimate.status[cutpoints[0]]
+    status = [
+        first,
+        *(
+            first if k in cutpoints and own == ESTIMATED and first != FIXED else own
+            for k, own in enumerate(estimate.status)
+        ),
+    ]
+    status[1 + cutpoints[0]] = FIXED
+    draws, diagnostics = None, {}
+    if estimate.draws is not None:
+        from bayes_ldv._inference.convergence import diagnose
+
+        diagnostics = diagnose(draws := estimate.draws @ matrix.T)
+    labels = ["beta[Intercept]", *(label.replace("cutpoints[", "threshold[", 1) for label in estimate.labels)]
+    values, root = matrix @ estimate.values, matrix @ estimate.root
+    return replace(
+        estimate, labels=labels, values=values, root=root, status=status, draws=draws, diagnostics=diagnostics
+    )

@@ -1,0 +1,47 @@
+"""Measures of fit for maximum likelihood."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bayes_ldv._families.continuous import Continuous
+from bayes_ldv._families.estimate import FIXED
+from bayes_ldv._inference.optimise import plain_fit
+from bayes_ldv._inference.result import Result
+
+_known: WeakKeyDictionary[Result, dict[str, float]] = WeakKeyDictionary()
+
+
+def free_parameters(result: Result) -> int:
+    counted = ~result.estimate.has(FIXED)
+    counted[result.family.parameters.hidden] = False
+    return int(counted.sum())
+
+
+def fit_statistics(result: Result) -> dict[str, float]:
+    """The criteria are totals, and their n is the sum of the weights. EViews prints them divided by n."""
+    if result not in _known:
+        _known[result] = _compute(result) if result.estimate.method == "mle" and result.estimate.converged else {}
+    return _known[result]
+
+
+def _compute(result: Result) -> dict[str, float]:
+    family, loglik, k, n = result.family, result.estimate.loglik, free_parameters(result), result.family.total_weight
+    penalties = {"aic": 2.0, "bic": np.log(n), "hq": 2 * np.log(np.log(n)) if n > 1 else np.nan}
+    statistics = {"loglik": loglik, "parameters": k, "n": n} | {
+        name: k * each - 2 * loglik for name, each in penalties.items()
+    }
+    restrictions = family.null_restrictions()
+    if restrictions and not result.estimate.has(FIXED).any() and (null := plain_fit(family, restrictions)).converged:
+        lr = 2 * (loglik - null.loglik)
+        statistics |= {
+            "restricted_loglik": null.loglik,
+            "lr": lr,
+            "lr_df": len(restrictions),
+            "lr_pvalue": chdtrc(len(restrictions), max(lr, 0)),
+        }
+        # A density changes with the outcome's units, and this ratio would change with it.
+        if not isinstance(family, Continuous) and null.loglik < 0:
+            statistics["mcfadden_r2"] = 1 - loglik / null.loglik
+    return statistics

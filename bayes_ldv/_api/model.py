@@ -1,0 +1,189 @@
+"""A model bound to its data and priors, from which the estimators are run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.posterior import Posterior
+from bayes_ldv._api.specification import Specification
+from bayes_ldv._data.sample import describe_dropped
+from bayes_ldv._errors import DataWarning, SpecificationError, warn
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import Estimate
+from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._inference.covariance import CovarianceChoice
+from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posterior_mode
+from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.result import Result, settled_loglik
+from bayes_ldv._reporting.layout import Summary
+from bayes_ldv._reporting.summary import model_summary
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class Model:
+    """What a factory returns. Print it to see the rows in use and the priors."""
+
+    def __init__(self, specification: Specification, family: Family, prior: Prior) -> None:
+        self._specification, self._family, self._prior = specification, family, prior
+
+    @classmethod
+    def _build(cls, specification: Specification, data: Any, priors: Any) -> "Model":
+        family = specification.family(data)
+        model = cls(specification, family, Prior(family.parameters, priors))
+        if dropped := {reason: count for reason, count in family.sample.dropped.items() if reason != "weight 0"}:
+            warn(f"{sum(dropped.values()):,} row(s) were left out: {describe_dropped(dropped)}.", DataWarning)
+        for note in family.notes():
+            warn(note.text, note.category)
+        return model
+
+    @property
+    def labels(self) -> list[str]:
+        """The parameters' labels, in the order of every table."""
+        return list(self._family.parameters.labels)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use, or of cases for long choice data."""
+        return self._family.nobs
+
+    @property
+    def priors(self) -> pd.Series:
+        """Each parameter's prior, in words."""
+        return pd.Series(self._prior.describe(), name="prior")
+
+    def patterns(self) -> pd.DataFrame:
+        """For a selection system: each pattern of the rules that occurs, its count and its regime."""
+        if not isinstance(self._family, SelectionSystem):
+            raise SpecificationError(f"{self._family.title} has no binary selection rules, so it has no patterns.")
+        return self._family.pattern_table()
+
+    def summary(self) -> Summary:
+        """The equations, the rows in use and the priors."""
+        return model_summary(self._family, self._prior)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _wrap(self, estimate: Estimate) -> Fit:
+        """A fit, without raising its notes as warnings."""
+        result = Result(self._family, self._prior, estimate)
+        return Fit(self, result) if estimate.draws is None else Posterior(self, result)
+
+    def _announce(self, estimate: Estimate) -> Any:
+        for note in estimate.notes:
+            warn(note.text, note.category)
+        return self._wrap(estimate)
+
+    def mle(
+        self,
+        cov: str = "hessian",
+        cluster: str | None = None,
+        fix: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | pd.Series | None = None,
+    ) -> Fit:
+        """Maximum likelihood. Where the likelihood may have several maxima, it searches for them and returns the highest.
+
+        Parameters
+        ----------
+        cov
+            ``'hessian'`` (observed information), ``'opg'``, ``'robust'`` (the sandwich, with no small-sample factor)
+            or ``'cluster'`` (the sandwich times G / (G - 1)).
+        cluster
+            The column of cluster ids, for ``cov='cluster'``.
+        fix
+            Values to hold, by label or block, such as ``{'rho': 0}``.
+        start
+            Values to start from, by label or block. The search for other maxima still runs.
+        """
+        parameters, covariance = self._family.parameters, CovarianceChoice(self._family, cov, cluster)
+        held, first = (
+            parameters.partial({} if fix is None else fix, "fix="),
+            parameters.partial({} if start is None else start, "start="),
+        )
+        parameters.require_in_range(held, "fix=")
+        parameters.require_in_range(first, "start=")
+        estimate = maximum_likelihood(self._family, held, start=first, covariance=covariance)
+        fixed = {
+            label: float(value) for label, value in zip(parameters.labels, held, strict=True) if not np.isnan(value)
+        }
+        return self._announce(replace(estimate, settings={"cov": cov, "cluster": cluster, "fix": fixed}))
+
+    def map(self) -> Fit:
+        """The mode of prior times likelihood on the natural scale, with Laplace standard errors.
+
+        With ``priors='flat'`` this is `mle`.
+        """
+        return self._announce(posterior_mode(self._family, self._prior))
+
+    def two_step(self) -> Fit:
+        """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first."""
+        estimate = self._family.two_step(plain_fit)
+        return self._announce(replace(estimate, notes=estimate.notes + self._family.review(estimate.values)))
+
+    def min_chi2(self) -> Fit:
+        """Berkson's minimum chi-square estimator, for grouped binary or multinomial data.
+
+        Cells are the rows of a model with `trials`, and otherwise the sets of rows with the same regressors. A cell in
+        which some outcome never occurs gets half an observation more of every outcome, with a warning.
+        """
+        return self._announce(self._family.min_chi2())
+
+    def sample(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        progress: bool = True,
+        *,
+        tune: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+    ) -> Posterior:
+        """The posterior, by NUTS. It checks R-hat, effective sample sizes and divergences, and warns if they fail.
+
+        Parameters
+        ----------
+        draws, chains
+            The number of draws that each chain keeps, and of chains.
+        seed
+            The same seed gives the same draws. Without one, the summary shows the seed that was picked.
+        progress
+            Whether to show a progress bar.
+        tune
+            Tuning steps for each chain. 200 by default, and more in a retry.
+        target_accept
+            By default 0.8, and a run that diverges or mixes badly is repeated at 0.95 and then 0.995. A value given
+            here is used as it is.
+        cores
+            How many chains run at once. It does not change the draws.
+        """
+        from bayes_ldv._inference.sampling import SamplerOptions, sample_posterior
+
+        options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores)
+        return self._announce(sample_posterior(self._family, self._prior, options))
+
+    def to_pymc(self) -> "pm.Model":
+        """A fresh `pm.Model` with the density that `sample` samples, to extend or to sample in another way."""
+        from bayes_ldv._inference.pymc_model.build import build_model
+
+        return build_model(self._family, self._prior)
+
+    def loglik(self, params: Mapping[str, Any] | pd.Series) -> float:
+        """The log-likelihood at these values, given by label or block."""
+        return settled_loglik(self._family, self._family.parameters.complete(params))
+
+    def simulate(self, params: Mapping[str, Any] | pd.Series, seed: Any = None) -> pd.DataFrame:
+        """The rows in use, with responses drawn from the model at these values. The same factory call fits the result.
+
+        A transformed response such as ``log(y)`` is written to a column of that name, which formulas then prefer.
+        """
+        return self._family.simulated_frame(self._family.parameters.complete(params), np.random.default_rng(seed))

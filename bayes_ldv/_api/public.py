@@ -1,0 +1,75 @@
+"""Everything that `bayes_ldv` exports. These names are kept for good; all else is private."""
+
+from bayes_ldv import datasets
+from bayes_ldv._api.factories import (
+    cloglog,
+    conditional_logit,
+    heckman,
+    interval,
+    linear,
+    logit,
+    multi_selection,
+    multinomial_logit,
+    multivariate_probit,
+    nested_logit,
+    ordered_logit,
+    ordered_probit,
+    probit,
+    switching,
+    tobit,
+    tobit3,
+    truncated,
+)
+from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.model import Model
+from bayes_ldv._api.posterior import Posterior
+from bayes_ldv._data.reading.files import read
+from bayes_ldv._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    LdvWarning,
+    MultipleModesWarning,
+    PriorWarning,
+    SeparationWarning,
+    SpecificationError,
+)
+from bayes_ldv._families.choice.sets import wide_to_long
+
+__all__ = [
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "IdentificationWarning",
+    "LdvWarning",
+    "Model",
+    "MultipleModesWarning",
+    "Posterior",
+    "PriorWarning",
+    "SeparationWarning",
+    "SpecificationError",
+    "cloglog",
+    "conditional_logit",
+    "datasets",
+    "heckman",
+    "interval",
+    "linear",
+    "logit",
+    "multi_selection",
+    "multinomial_logit",
+    "multivariate_probit",
+    "nested_logit",
+    "ordered_logit",
+    "ordered_probit",
+    "probit",
+    "read",
+    "switching",
+    "tobit",
+    "tobit3",
+    "truncated",
+    "wide_to_long",
+]

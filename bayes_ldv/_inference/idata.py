@@ -1,0 +1,88 @@
+"""A posterior as ArviZ's DataTree, with the names and dimensions of the PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from bayes_ldv._families.base import Family
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
+
+
+def observed_name(family: Family) -> str:
+    """The response's own name, where there is one response and no parameter has that name."""
+    name = family.responses[0].name
+    usable = (
+        len(family.responses) == 1
+        and name.isidentifier()
+        and name not in (*family.parameters.blocks, "chain", "draw", "obs")
+    )
+    return name if usable else "observed"
+
+
+def observed_coords(family: Family) -> dict[str, Any]:
+    """The observed variable's dimensions. The first is the unit's."""
+    index = family.sample.frame.index
+    if family.unit_ids is not None:
+        units = {f"{family.unit_name}_id": np.asarray(family.unit_ids)}
+    else:
+        units = {
+            "obs": np.asarray(index)
+            if index.is_unique and not isinstance(index, pd.MultiIndex)
+            else np.arange(len(index))
+        }
+    return units | {name: list(values) for name, values in family.observed_coords().items()}
+
+
+def parameter_dataset(family: Family, draws: Array) -> xr.Dataset:
+    """Natural parameters by chain and draw as one variable for each block. What the data do not identify is NaN."""
+    draws = draws.copy()
+    draws[..., family.parameters.hidden] = np.nan
+    variables, coords = {}, {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
+    for name, block in family.parameters.blocks.items():
+        variables[name] = (
+            ("chain", "draw", *block.coords),
+            draws[..., block.positions].reshape(*draws.shape[:2], *block.shape),
+        )
+        coords |= {dim: np.array(labels) for dim, labels in block.coords.items()}
+    return xr.Dataset(variables, coords, attrs={"sample_dims": ["chain", "draw"], "inference_library": "bayes_ldv"})
+
+
+class _PointwiseLoglik(BackendArray):
+    """Draws times units is large, and costs as much as a short run of the sampler, so it is computed when it is read."""
+
+    def __init__(self, result: Result, draws: Array) -> None:
+        self._result, self._draws = result, draws
+        self.shape, self.dtype = (*draws.shape[:2], result.family.n_units), np.dtype(float)
+
+    def __getitem__(self, key: Any) -> Array:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._compute)
+
+    def _compute(self, key: tuple[Any, ...]) -> Array:
+        draws = self._draws[key[:2]]
+        values = self._result.pointwise_loglik(draws.reshape(-1, draws.shape[-1]))
+        return values.reshape(*draws.shape[:-1], self.shape[2])[..., key[2]]
+
+
+def inference_data(result: Result) -> xr.DataTree:
+    family, draws = result.family, result.estimate.draws
+    assert draws is not None
+    posterior, name, coords = parameter_dataset(family, draws), observed_name(family), observed_coords(family)
+    sampled, unit = {dim: posterior[dim] for dim in ("chain", "draw")}, next(iter(coords))
+    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_PointwiseLoglik(result, draws)))
+    observed = family.observed([response.values for response in family.responses])
+    groups = {
+        "posterior": posterior,
+        "sample_stats": xr.Dataset(
+            {key: (("chain", "draw"), values) for key, values in result.estimate.sample_stats.items()}, sampled
+        ),
+        "log_likelihood": xr.Dataset(
+            {name: xr.Variable(("chain", "draw", unit), lazy)}, sampled | {unit: coords[unit]}
+        ),
+        "observed_data": xr.Dataset({name: (tuple(coords), observed)}, coords),
+    }
+    return xr.DataTree.from_dict(groups)

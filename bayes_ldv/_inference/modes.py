@@ -1,0 +1,105 @@
+"""Find a target's highest peak, and any others, with quadrature that has been checked there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_ldv._families.base import Family
+from bayes_ldv._inference.target import Target
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.newton import Peak, maximise
+
+# Correlations of about 0, 0.46, 0.8, 0.95, 0.99 and 0.999, as their atanh.
+_GRID = np.array([-3.8, -2.6, -1.8, -1.1, -0.5, 0.0, 0.5, 1.1, 1.8, 2.6, 3.8])
+_ROUGH = 1e-2
+_MOST_ROUNDS = 3
+# More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
+_QUADRATURE_TOLERANCE = 2e-4
+
+
+@dataclass(frozen=True)
+class Landscape:
+    target: Target
+    # The best converged peak first, if any converged.
+    peaks: list[Peak]
+    quadrature_settled: bool = True
+
+
+def _climb(target: Target, z: Array, **options: object) -> Peak:
+    return maximise(target, z, target.space.lower, target.space.upper, **options)  # type: ignore[arg-type]
+
+
+def survey(family: Family, target: Target, start: Array, *, search: bool, check_quadrature: bool = True) -> Landscape:
+    if target.likelihood.finer() is not None and check_quadrature:
+        return _climb_with_enough_nodes(target, start)
+    peaks = [_climb(target, start)]
+    space = target.space
+    coordinates = [space.coordinate(k) for k in family.searched() if space.is_free[k]] if search else []
+    # With several correlations the search is long, so it turns back from a valley too deep for a second peak.
+    deepest = 20 + 0.03 * family.total_weight if len(space.parameters.rule_order) != 1 else np.inf
+    for _ in range(_MOST_ROUNDS):
+        best = peaks[0]
+        for coordinate in coordinates:
+            for direction in (1, -1):
+                _sweep(target, best, coordinate, direction, peaks, deepest)
+        peaks.sort(key=lambda peak: (peak.converged, peak.value), reverse=True)
+        if peaks[0] is best or len(coordinates) < 2:
+            break
+    return Landscape(
+        target, [peak for peak in peaks if peak is peaks[0] or peak.converged or peak.value > peaks[0].value + 1e-3]
+    )
+
+
+def _sweep(target: Target, origin: Peak, coordinate: int, direction: int, peaks: list[Peak], deepest: float) -> None:
+    """Follow the profile away from a peak, and climb from wherever it turns upwards again."""
+    lower, upper, point = target.space.lower.copy(), target.space.upper.copy(), origin
+    for value in _GRID[::direction]:
+        if (value - point.z[coordinate]) * direction < 0.25:
+            continue
+        lower[coordinate] = upper[coordinate] = value
+        previous, point = point, maximise(target, point.z, lower, upper, rough=_ROUGH, guess=point.information)
+        if not np.isfinite(point.value) or point.value < peaks[0].value - deepest:
+            return
+        if point.gradient[coordinate] * direction > 0 or point.value > previous.value:
+            found = _climb(target, point.z, rough=_ROUGH)
+            if not _is_known(found, peaks) and not _is_known(found := _climb(target, found.z), peaks):
+                peaks.append(found)
+            if (found.z[coordinate] - value) * direction > 0:
+                point = found
+
+
+def _is_known(found: Peak, peaks: list[Peak]) -> bool:
+    for peak in peaks:
+        gap = found.z - peak.z
+        if abs(found.value - peak.value) < 1e-6 or (
+            gap @ peak.information @ gap < 0.1 and abs(found.value - peak.value) < 0.05
+        ):
+            return True
+    return False
+
+
+def _climb_with_enough_nodes(target: Target, start: Array) -> Landscape:
+    """Raise the number of nodes until more of them would change neither the maximum nor where it is."""
+    peak = _climb(target, start, rough=1.0)
+    polished = False
+    while True:
+        parameters = target.space.parameters.for_kernels(target.space.theta(peak.z))
+        likelihood = target.likelihood.centred(parameters)
+        used, inverse = likelihood, np.linalg.pinv(peak.information, hermitian=True)
+        value, gradient = target.on(likelihood)(peak.z)
+        settled = False
+        while not settled and (finer := likelihood.finer(2)) is not None:
+            finer_value, finer_gradient = target.on(finer)(peak.z)
+            change = finer_gradient - gradient
+            error = max(
+                abs(finer_value - value) / max(1, likelihood.n_units / 1000), np.sqrt(abs(change @ inverse @ change))
+            )
+            # The last two rules are the best check that there is, and a looser tolerance serves.
+            settled = error < _QUADRATURE_TOLERANCE * (1 if finer.finer() else 50)
+            if not settled:
+                likelihood = likelihood.finer() or likelihood
+                value, gradient = target.on(likelihood)(peak.z)
+        if polished and likelihood is used:
+            return Landscape(target, [peak], settled)
+        target = target.on(likelihood)
+        peak, polished = _climb(target, peak.z, guess=peak.information), True

@@ -1,0 +1,146 @@
+"""Assemble the `pm.Model`: one named variable for each block, and one observed variable."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from scipy.special import betaln, ndtr
+
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.base import Family
+from bayes_ldv._inference.idata import observed_coords, observed_name
+from bayes_ldv._inference.optimise import explore, plain_fit
+from bayes_ldv._inference.priors import DEFAULT, LKJ_ETA, Prior
+from bayes_ldv._inference.pymc_model.ops import UnitLoglik, define
+from bayes_ldv._inference.pymc_model.transforms import Bounded, Whitened
+from bayes_ldv._inference.space import Space
+from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.normal import LOG_SQRT_2PI
+
+
+def build_model(family: Family, prior: Prior) -> pm.Model:
+    parameters, anchor = family.parameters, family.start(plain_fit)
+    space = Space(prior, anchor, np.full(len(anchor), np.nan), hold_hidden=False)
+    start = space.transform(space.origin + space.axes @ space.z_of(anchor))[0]
+    is_centred = (parameters.gain[0] != 0) & (not prior.is_natural)
+    coords = {dim: labels for block in parameters.blocks.values() for dim, labels in block.coords.items()}
+    with pm.Model(coords=coords | observed_coords(family)) as model:
+        sampled: dict[str, Any] = {}
+        for name, positions in prior.parts().items():
+            sampled |= _add_part(
+                model, prior, name + "_centred" * bool(is_centred[positions[0]]), positions, start, sampled
+            )
+        point = _joined(sampled[name] for name in parameters.blocks)
+        log_gain = point @ parameters.gain[1]
+        for name, block in parameters.blocks.items():
+            if is_centred[first := block.positions[0]]:
+                sampled[name] = pm.Deterministic(
+                    name, sampled[name] * pt.exp(-parameters.gain[0, first] * log_gain), dims=tuple(block.coords)
+                )
+        _add_observed(model, family, prior, _joined(sampled[name] for name in parameters.blocks), anchor)
+    return model
+
+
+def _joined(variables: Any) -> Any:
+    return pt.concatenate([variable.ravel() for variable in variables])
+
+
+def _add_part(
+    model: pm.Model, prior: Prior, name: str, positions: Indices, start: Array, earlier: dict[str, Any]
+) -> dict[str, Any]:
+    """Register one free variable, and return the blocks that it holds."""
+    parameters, size = prior.parameters, len(start)
+    blocks = [block for block in parameters.blocks.values() if block.positions[0] in positions]
+    is_block = len(blocks) == 1 and name.startswith(blocks[0].name)
+    shape = blocks[0].shape if is_block else (len(positions),)
+    # Default cutpoints are placed relative to the coefficients, which come first.
+    depends = blocks[0].kind == "ordered" and "beta" in earlier
+    given = pt.specify_shape(earlier["beta"], parameters.blocks["beta"].shape) if depends else pt.constant(np.zeros(1))
+    count = given.type.shape[0] if depends else 0
+
+    def draw(rng: np.random.Generator, known: Array) -> Array:
+        return prior.draw_part(rng, 1, positions, np.pad(known[:count], (0, size - count))[None])[0, positions]
+
+    def log_density(value: Any, known: Any) -> Any:
+        return _log_prior(prior, positions, pt.zeros(size)[:count].set(known[:count])[positions].set(value.ravel()))
+
+    if blocks[0].kind == "real" and np.isinf([prior.lower[positions], prior.upper[positions]]).all():
+        transform: Any = Whitened(
+            parameters.basis[np.ix_(positions, positions)] / parameters.units[positions, None], shape
+        )
+    else:
+        transform = Bounded(prior, positions, shape)
+    variable = define("Prior", start[positions].reshape(shape), draw, log_density)(given)
+    variable = model.register_rv(
+        variable, name, dims=tuple(blocks[0].coords) if is_block else None, default_transform=transform
+    )
+    if is_block:
+        return {blocks[0].name: variable}
+    parts = {block: variable[np.searchsorted(positions, block.positions)].reshape(block.shape) for block in blocks}
+    return {block.name: pm.Deterministic(block.name, part, dims=tuple(block.coords)) for block, part in parts.items()}
+
+
+def _log_prior(prior: Prior, positions: Indices, point: Any) -> Any:
+    """One part's log density, normalised unless the user's own priors are cut to a range or an order."""
+    kinds, here = prior.parameters.kinds, np.isin(np.arange(len(prior.source)), positions)
+    default, values, total = here & (prior.source == DEFAULT), point[positions], pt.constant(0.0, dtype="float64")
+    valid = pt.all((values >= prior.lower[positions]) & (values <= prior.upper[positions]))
+    if (normal := here & prior.is_normal).any():
+        root, centre = (part[normal] for part in prior.normal_terms)
+        mass = ndtr((prior.mean - prior.lower) / prior.sd) - ndtr((prior.mean - prior.upper) / prior.sd)
+        total += -0.5 * pt.sum((root @ point - centre) ** 2) - (np.log((prior.sd * mass)[normal]) + LOG_SQRT_2PI).sum()
+    if (ratio := default & (kinds == "ratio")).any():
+        total += pm.logp(pm.LogNormal.dist(0, prior.sd[ratio]), point[np.flatnonzero(ratio)]).sum()
+    for own, span, governs in prior.others:
+        if here[span[0]]:
+            total += own.log_density(point[span])[slice(None) if governs.all() else governs].sum()
+    if kinds[positions[0]] == "ordered":
+        valid &= pt.all(values[1:] > values[:-1])
+    elif kinds[positions[0]] == "correlation":
+        total += _log_correlation_prior(prior, np.flatnonzero(default), point)
+    return pt.switch(valid, total, -np.inf)
+
+
+def _log_correlation_prior(prior: Prior, default: Indices, point: Any) -> Any:
+    parameters, m = prior.parameters, len(prior.parameters.rule_order)
+    if not prior.is_lkj or "correlations" not in prior.parts():
+        return pt.sum((LKJ_ETA - 1) * pt.log1p(-(point[default] ** 2)) - betaln(0.5, LKJ_ETA))
+    # Numbering the parameters from 2 shows where each stands in the matrices, apart from the diagonal's ones.
+    places = parameters.correlation_matrices(np.arange(len(prior.source)) + 2.0).astype(int) - 1
+    matrices = pt.concatenate([pt.ones(1), point])[places]
+    log_dets = [
+        2 * pt.log(pt.diag(pt.linalg.cholesky(matrix))).sum()
+        for matrix in (matrices[0, :m, :m], *(matrices[c] for c in range(len(places))))
+    ]
+    rules, *whole = log_dets
+    # Each regime's matrix is LKJ. They share the rules' block, whose own density must count once.
+    return prior.lkj_constant() + (LKJ_ETA - 1) * sum(whole) - (len(whole) - 1) * (LKJ_ETA - 0.5) * rules
+
+
+def _add_observed(model: pm.Model, family: Family, prior: Prior, theta: Any, anchor: Array) -> None:
+    parameters, likelihood = family.parameters, family.likelihood
+    if likelihood.finer() is not None:
+        likelihood = explore(family, prior, anchor=anchor).target.likelihood
+    data = family.observed([response.values for response in family.responses])
+
+    def draw(rng: np.random.Generator, natural: Array) -> Array:
+        return family.observed(family.simulate(natural, rng))
+
+    def log_density(value: Any, natural: Any) -> Any:
+        if not (isinstance(value, Constant) and np.array_equal(value.data, data, equal_nan=True)):
+            raise SpecificationError(
+                "The likelihood is compiled for the model's own data. Call the factory again for other data."
+            )
+        centred = (
+            natural * pt.exp(parameters.gain[0] * (natural @ parameters.gain[1])) if parameters.gain.any() else natural
+        )
+        by_unit = UnitLoglik(likelihood)(parameters.basis @ centred) + (
+            0.0 if likelihood.constants is None else likelihood.constants
+        )
+        return by_unit if family.unit_weights is None else by_unit * family.unit_weights
+
+    variable = define("Likelihood", data, draw, log_density)(theta)
+    # As a constant, so that PyMC does not take an unobserved outcome's NaN for a value to impute.
+    model.register_rv(variable, observed_name(family), observed=pt.constant(data), dims=tuple(observed_coords(family)))

@@ -1,0 +1,65 @@
+"""An estimate with the model that it belongs to: what analysis and reporting start from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._inference.priors import Prior
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.panel import PanelLikelihood
+
+METHOD_NAMES = {
+    "mle": "ML",
+    "map": "MAP",
+    "two_step": "Two-step",
+    "min_chi2": "Min. chi-square",
+    "posterior": "Posterior",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    family: Family
+    prior: Prior
+    estimate: Estimate
+
+    @property
+    def theta(self) -> Array:
+        """The family's natural parameters, without any that the estimator added."""
+        return self.estimate.values[: len(self.family.parameters)]
+
+    @property
+    def thetas(self) -> Array | None:
+        """A posterior's draws, one a row, chain after chain."""
+        draws = self.estimate.draws
+        return None if draws is None else draws.reshape(-1, draws.shape[2])
+
+    @property
+    def notes(self) -> list[Note]:
+        return [*self.family.notes(), *self.estimate.notes]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood as the estimator used it."""
+        likelihood = self.family.likelihood
+        if isinstance(likelihood, PanelLikelihood) and self.estimate.nodes:
+            return likelihood.with_nodes(self.estimate.nodes).centred(self.family.parameters.for_kernels(self.theta))
+        return likelihood
+
+    def pointwise_loglik(self, thetas: Array) -> Array:
+        """Each unit's log-likelihood, times its weight, for each row of natural parameters."""
+        values = np.array([self.likelihood.by_unit(self.family.parameters.for_kernels(theta)) for theta in thetas])
+        return values if self.family.unit_weights is None else values * self.family.unit_weights
+
+
+def settled_loglik(family: Family, theta: Array) -> float:
+    """The log-likelihood, with as many quadrature nodes as it takes."""
+    at, likelihood = family.parameters.for_kernels(theta), family.likelihood
+    value, previous = likelihood(at)[0], np.inf
+    while abs(value - previous) > 1e-8 * (1 + abs(value)) and (finer := likelihood.finer(2)) is not None:
+        likelihood, previous, value = finer, value, finer(at)[0]
+    return float(value)

@@ -1,0 +1,108 @@
+"""The coordinates z in which optimisers and the sampler move: unconstrained, and scaled alike whatever the units."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._inference.priors import Prior
+from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.transform import CORRELATION, ORDERED, SCALAR, Transform
+
+# Optimisers stop a correlation 1e-6 short of 1, and a positive parameter 1e-8 of its unit short of 0.
+_TANH_LIMIT = 7.25
+_LOG_LIMITS = (-18.0, 25.0)
+
+
+class Space:
+    """z = 0 is at `anchor` for unbounded parameters, and at a neutral value for bounded ones.
+
+    `held` has a value for each parameter that is fixed, and NaN elsewhere. Under a flat prior, correlations that no
+    row informs have nothing to move them, so `hold_hidden` leaves their partial correlations at 0.
+    """
+
+    def __init__(self, prior: Prior, anchor: Array, held: Array, *, hold_hidden: bool) -> None:
+        self.prior, self.parameters = prior, prior.parameters
+        parameters = self.parameters
+        self.is_held: Mask = ~np.isnan(held)
+        self.is_natural = prior.is_natural or bool((self.is_held & (parameters.gain[0] != 0)).any())
+        self.transform = self._transform(held)
+        self.is_free = ~self.is_held
+        self.is_free[parameters.hidden] &= not hold_hidden
+        self.ends = np.zeros(len(held), dtype=int)
+        self.ends[self.transform.positions] = self.transform.ends
+        self._held = held
+
+        start = self._unconstrain(anchor)
+        neutral = np.where(self.ends == 1, np.log(parameters.natural_units), 0.0)
+        self.origin = np.where(self.ends > 0, neutral, start)
+        self.axes = np.eye(len(held))
+        if (linear := self.is_free & (self.ends == 0)).any():
+            effect = parameters.basis @ self._centring(self.transform(start)[0]) @ self._slopes(start)[:, linear]
+            root = np.linalg.qr(effect / parameters.units[:, None], mode="r")
+            self.axes[np.ix_(linear, linear)] = solve_triangular(root, np.eye(len(root)))
+        self.axes = np.ascontiguousarray(self.axes[:, self.is_free])
+        ends = self.ends[self.is_free]
+        self.lower = np.select([ends == 2, ends == 1], [-_TANH_LIMIT, _LOG_LIMITS[0]], -np.inf)
+        self.upper = np.select([ends == 2, ends == 1], [_TANH_LIMIT, _LOG_LIMITS[1]], np.inf)
+
+    def _transform(self, held: Array) -> Transform:
+        parameters, prior = self.parameters, self.prior
+        lower, upper = np.where(self.is_held, held, prior.lower), np.where(self.is_held, held, prior.upper)
+        cutpoints = np.flatnonzero(parameters.kinds == "ordered")
+        upper[cutpoints[::-1]] = np.minimum.accumulate(upper[cutpoints[::-1]])
+        # A correlation in the factor's first column can take any value, so the restricted ones go there if they can.
+        restricted = [parameters.pairs[k][1] for k in parameters.pairs if (lower[k], upper[k]) != (-1, 1)]
+        order = sorted(parameters.rule_order, key=lambda rule: rule not in restricted or bool(parameters.hidden))
+
+        scalars = np.flatnonzero(
+            np.isfinite([prior.lower, prior.upper]).any(axis=0) & ~np.isin(parameters.kinds, ("ordered", "correlation"))
+        )
+        steps = [(ORDERED, k, step - 1, 0) for step, k in enumerate(cutpoints)] + [(SCALAR, k, 0, 0) for k in scalars]
+        steps += [(CORRELATION, k, *parameters.cholesky_cell(k, order)) for k in parameters.in_cholesky_order(order)]
+        table = np.array(steps, dtype=np.int64).reshape(-1, 4)
+        return Transform(table, np.column_stack([lower, upper, prior.transform_weights(order)])[table[:, 1]].copy())
+
+    def _unconstrain(self, theta: Array) -> Array:
+        point = theta if self.is_natural else self.parameters.centred(theta)
+        point = np.where(self.is_held, self._held, point)
+        for shrink in (1.0, 0.0):
+            # Held correlations may rule out the others' values.
+            values = np.where(self.prior.is_correlation & ~self.is_held, shrink * point, point)
+            with np.errstate(invalid="ignore"):
+                free = self.transform.invert(values, self.parameters.natural_units)
+            free[self.prior.is_correlation & ~self.is_free] = 0.0
+            if np.isfinite(self.transform(free)[0]).all():
+                return free
+        raise SpecificationError(
+            "No valid set of parameters has the values that fix= or the priors demand. Loosen them."
+        )
+
+    def _slopes(self, free: Array) -> Array:
+        slopes, positions = np.eye(len(free)), self.transform.positions
+        slopes[np.ix_(positions, positions)] = self.transform(free)[1]
+        return slopes
+
+    def _centring(self, point: Array) -> Array:
+        return self.parameters.centring_jacobian(point) if self.is_natural else np.eye(len(point))
+
+    def z_of(self, theta: Array) -> Array:
+        offset = (self._unconstrain(theta) - self.origin)[self.is_free]
+        return solve_triangular(self.axes[self.is_free], offset) if len(offset) else offset
+
+    def coordinate(self, position: int) -> int:
+        return int(self.is_free[:position].sum())
+
+    def theta(self, z: Array) -> Array:
+        """Natural parameters, for one z or for each row of many."""
+        free = self.origin + z @ self.axes.T
+        point = self.transform(free)[0] if z.ndim == 1 else self.transform.of_draws(free)
+        return point if self.is_natural else self.parameters.centred(point, -1)
+
+    def jacobians(self, z: Array) -> tuple[Array, Array, Array]:
+        """The derivatives in z of the parameters as the prior sees them, as the kernels do, and as they are reported."""
+        free = self.origin + self.axes @ z
+        point, slopes = self.transform(free)[0], self._slopes(free) @ self.axes
+        if not self.parameters.gain.any():
+            return slopes, self.parameters.basis @ slopes, slopes
+        natural = slopes if self.is_natural else self.parameters.centring_jacobian(point, -1) @ slopes
+        return slopes, self.parameters.basis @ self._centring(point) @ slopes, natural

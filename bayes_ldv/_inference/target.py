@@ -1,0 +1,140 @@
+"""A likelihood and a prior as one function of z: what the optimiser climbs and the sampler explores."""
+
+import copy
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayes_ldv._inference.priors import OWN, Prior
+from bayes_ldv._inference.space import Space
+from bayes_ldv._numerics import density
+from bayes_ldv._numerics.compiler import Array, Indices, address_of
+from bayes_ldv._numerics.density import log_density
+from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.transform import constrain
+
+_STEP = 1e-5
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_int64)
+_callbacks: WeakKeyDictionary[Prior, Any] = WeakKeyDictionary()
+
+
+def _callback(prior: Prior) -> int:
+    """The address of a C function for the user's own priors. Only this part of the density needs the GIL."""
+    if not prior.others:
+        return 0
+    if prior not in _callbacks:
+        _callbacks[prior] = _CALLBACK(_own_log_prior(prior))
+    return ctypes.cast(_callbacks[prior], ctypes.c_void_p).value or 0
+
+
+def _own_log_prior(prior: Prior) -> Callable[[int, int], float]:
+    import pytensor.tensor as pt
+    from pymc.pytensorf import compile as compile_graph
+    from pymc.pytensorf import rewrite_pregrad
+
+    values = pt.dvector("values")
+    terms = [
+        own.log_density(values[span])[slice(None) if governs.all() else governs].sum()
+        for own, span, governs in prior.others
+    ]
+    total = rewrite_pregrad(pt.add(*terms) if len(terms) > 1 else terms[0])
+    function = compile_graph([values], [total, pt.grad(total, values, disconnected_inputs="ignore")], trust_input=True)
+    vector, lock = ctypes.c_double * len(prior.source), threading.Lock()
+    function(np.zeros(len(prior.source)))
+
+    def add(point_at: int, gradient_at: int) -> float:
+        point, gradient = (np.frombuffer(vector.from_address(address)) for address in (point_at, gradient_at))
+        with lock:
+            value, slope = function(point)
+            gradient += slope
+            return float(value)
+
+    return add
+
+
+class Target:
+    """With `jacobian` this is the density of z, which is what to sample. Without, its mode is that of the parameters."""
+
+    def __init__(self, likelihood: Likelihood, space: Space, *, jacobian: bool) -> None:
+        self.likelihood, self.space = likelihood, space
+        parameters, prior = space.parameters, space.prior
+        self._gain = parameters.gain * space.is_natural
+        self._centred, self._slope = np.empty((2, len(parameters)))
+        self._words = words = np.zeros(density.WORDS, dtype=np.int64)
+        words[[density.N_PARAMETERS, density.N_FREE]] = space.axes.shape
+        addresses = {
+            density.ORIGIN: space.origin,
+            density.AXES: space.axes,
+            density.CONSTRAIN: constrain.address if len(space.transform.steps) else 0,
+            density.TRANSFORM: space.transform.context,
+            density.NORMAL_PRIOR: prior.normal_terms[0] if prior.is_normal.any() else 0,
+            density.NORMAL_CENTRE: prior.normal_terms[1],
+            density.OTHER_PRIOR: _callback(prior),
+            density.WITH_JACOBIAN: int(jacobian),
+            density.GAIN: self._gain,
+            density.BASIS: parameters.basis,
+            density.CENTRED_OUT: self._centred,
+            density.SLOPE_OUT: self._slope,
+        }
+        words[list(addresses)] = [address_of(value) for value in addresses.values()]
+        self._bind(likelihood)
+        # The coordinates in which anything but the likelihood and the normal priors has curvature.
+        curved = (space.ends > 0) | ((prior.source == OWN) & ~prior.is_normal) | (self._gain[1] != 0)
+        first_cutpoint = (parameters.kinds == "ordered") & (prior.source == OWN).any()
+        self._curved = np.flatnonzero(space.axes[curved | first_cutpoint].any(axis=0))
+
+    def _bind(self, likelihood: Likelihood) -> None:
+        self.likelihood, self._words, self._last = likelihood, self._words.copy(), b""
+        words = [likelihood.evaluate.address, address_of(likelihood.context), address_of(likelihood.weights)]
+        self._words[[density.EVALUATE, density.LIKELIHOOD, density.WEIGHTS]] = words
+
+    def on(self, likelihood: Likelihood) -> Self:
+        """The same target on another version of the likelihood."""
+        other = copy.copy(self)
+        other._bind(likelihood)
+        self._last = b""
+        return other
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        gradient = np.empty(len(z))
+        self._last = z.tobytes()
+        return log_density(self._words, z, gradient) + self.likelihood.constant, gradient
+
+    def information(self, z: Array) -> Array:
+        if z.tobytes() != self._last:
+            self(z)
+        parameters, (for_prior, for_kernels, _) = self.space.parameters, self.space.jacobians(z)
+        own = self.likelihood.information(parameters.basis @ self._centred, parameters.room(self._centred))
+        normal = self.space.prior.normal_terms[0] @ for_prior
+        rest = normal.T @ normal
+        # What remains is cheap: difference it with the likelihood's gradient held as it is.
+        held, slope = self._words.copy(), self._slope.copy()
+        held[[density.EVALUATE, density.LIKELIHOOD, density.CENTRED_OUT]] = 0, address_of(slope), 0
+        ends = np.zeros((2, len(z)))
+        for k in self._curved:
+            for end, step in zip(ends, (-_STEP, _STEP), strict=True):
+                moved = z.copy()
+                moved[k] += step
+                if log_density(held, moved, end) == -np.inf:
+                    log_density(held, z, end)
+            rest[k] = rest[:, k] = (ends[0] - ends[1]) / (2 * _STEP)
+        return for_kernels.T @ own @ for_kernels + rest
+
+    def chart(self, origin: Array, axes: Array) -> Indices:
+        """A context for `log_density` in other coordinates, which threads may share. Keep the arrays alive."""
+        words = self._words.copy()
+        words[[density.ORIGIN, density.AXES, density.CENTRED_OUT]] = address_of(origin), address_of(axes), 0
+        return words
+
+
+def log_prior(prior: Prior, likelihood: Likelihood, thetas: Array) -> Array:
+    """The prior's log density at each row of natural parameters, up to a constant."""
+    space = Space(prior, thetas[0], np.full(len(prior.source), np.nan), hold_hidden=False)
+    target, nothing = Target(likelihood, space, jacobian=False), np.zeros(len(prior.source))
+    words = target.chart(space.origin, space.axes)
+    words[[density.EVALUATE, density.LIKELIHOOD]] = 0, address_of(nothing)
+    return np.array([log_density(words, space.z_of(theta), np.empty(len(theta))) for theta in thetas])

@@ -1,0 +1,130 @@
+"""The summaries of a model and of a fit."""
+
+from collections.abc import Callable, Sequence
+
+import pandas as pd
+
+from bayes_ldv._analysis.coefficients import coefficient_table, textbook_form
+from bayes_ldv._analysis.fit_statistics import fit_statistics
+from bayes_ldv._data.sample import describe_dropped
+from bayes_ldv._families.base import Family, count
+from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Note
+from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.result import Result
+from bayes_ldv._reporting.layout import Facts, Grid, Paragraph, Part, Summary, fixed, number, pvalue
+
+_METHODS = {
+    "mle": "maximum likelihood",
+    "map": "posterior mode (MAP)",
+    "two_step": "two-step estimator",
+    "min_chi2": "minimum chi-square",
+    "posterior": "posterior",
+}
+
+
+def data_facts(family: Family) -> dict[str, str]:
+    """The equations and the rows."""
+    sample, texts = family.sample, {block: terms.formula.text for block, terms in family.terms.items() if terms.names}
+    facts = {"Formula" if len(texts) == 1 else f"Equation {block}": text for block, text in texts.items()}
+    facts["Cases" if family.nobs != len(sample) else "Rows"] = f"{family.nobs:,}"
+    if sample.weights is not None:
+        facts["Weighted total"] = count(family.total_weight)
+    if sample.dropped:
+        facts["Rows left out"] = describe_dropped(sample.dropped)
+    return facts | family.facts()
+
+
+def warning_parts(notes: Sequence[Note]) -> list[Part]:
+    return [Paragraph(f"Warning: {note.text}") for note in notes]
+
+
+def prior_grid(prior: Prior) -> Grid:
+    return Grid(["parameter", "prior"], list(prior.describe().items()), left=2)
+
+
+def model_summary(family: Family, prior: Prior) -> Summary:
+    return Summary._of(
+        [
+            Paragraph(family.title, strong=True),
+            Facts(data_facts(family)),
+            prior_grid(prior),
+            *warning_parts(family.notes()),
+        ]
+    )
+
+
+def fit_title(result: Result) -> str:
+    return f"{result.family.title}, {_METHODS[result.estimate.method]}" + (
+        "" if result.estimate.converged else ": NOT CONVERGED"
+    )
+
+
+def estimator_facts(result: Result) -> dict[str, str]:
+    estimate, facts = result.estimate, {}
+    if estimate.method in ("map", "posterior"):
+        own = ", ".join(
+            f"{name}: {getattr(given, 'text', given) or 'own'}" for name, given in result.prior.given.items()
+        )
+        facts["Priors"] = (
+            "flat"
+            if result.prior.is_flat
+            else f"{own}; otherwise the defaults"
+            if own
+            else "the defaults (print the model to see them)"
+        )
+    if estimate.draws is None:
+        facts["Standard errors"] = estimate.covariance
+    if estimate.nodes:
+        facts["Quadrature"] = f"adaptive Gauss-Hermite, {estimate.nodes} nodes"
+    if estimate.method in ("mle", "map"):
+        facts["Convergence"] = "converged" if estimate.converged else "NOT CONVERGED"
+    return facts | estimate.facts
+
+
+def statistics_facts(result: Result) -> dict[str, str]:
+    statistics, facts = fit_statistics(result), {}
+    if result.estimate.method in ("mle", "map"):
+        facts["Log-likelihood"] = number(result.estimate.loglik, 7)
+    if "lr" in statistics:
+        facts["Restricted log-likelihood"] = f"{number(statistics['restricted_loglik'], 7)} (constants only)"
+        facts["LR statistic"] = (
+            f"{statistics['lr']:.4f} on {statistics['lr_df']:g} df, p-value {pvalue(statistics['lr_pvalue'])}"
+        )
+    if "mcfadden_r2" in statistics:
+        facts["McFadden's R2"] = fixed(statistics["mcfadden_r2"], 6)
+    for name in ("aic", "bic", "hq") if statistics else ():
+        facts[name.upper()] = f"{statistics[name]:.4f} ({statistics[name] / statistics['n']:.6f} per observation)"
+    return facts
+
+
+def coefficient_grid(table: pd.DataFrame, status: Sequence[str], level: float) -> Grid:
+    is_posterior = "r_hat" in table
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        "estimate": ("mean" if is_posterior else "estimate", number),
+        "se": ("sd" if is_posterior else "se", number),
+        "z": ("z", lambda value: fixed(value, 2)),
+        "pvalue": ("p-value", pvalue),
+        "lower": (f"{100 * level:g}% lower", number),
+        "upper": (f"{100 * level:g}% upper", number),
+        "p_positive": ("P(>0)", lambda value: fixed(value, 3)),
+        "r_hat": ("R-hat", lambda value: fixed(value, 3)),
+        "ess_bulk": ("ESS", lambda value: fixed(value, 0)),
+    }
+    shown = {name: column for name, column in columns.items() if name in table}
+    rows = [[label, *(write(row[name]) for name, (_, write) in shown.items())] for label, row in table.iterrows()]
+    for row, own in zip(rows, status, strict=True):
+        row[2] = row[2] if own in (ESTIMATED, DERIVED) else f"({own})"
+    return Grid(["", *(title for title, _ in shown.values())], rows)
+
+
+def fit_summary(result: Result, level: float = 0.95, *, textbook: bool = False) -> Summary:
+    estimate = textbook_form(result) if textbook else result.estimate
+    return Summary._of(
+        [
+            Paragraph(fit_title(result), strong=True),
+            Facts(data_facts(result.family) | estimator_facts(result)),
+            coefficient_grid(coefficient_table(result, level, estimate), estimate.status, level),
+            Facts(statistics_facts(result)),
+            *warning_parts(result.notes),
+        ]
+    )
