@@ -1,3 +1,4 @@
+# ruff: noqa
 """Everything that `bayes_ldv` exports. These names are kept for good; all else is private."""
 
 from bayes_ldv import datasets
@@ -73,3 +74,19 @@ __all__ = [
     "truncated",
     "wide_to_long",
 ]
+
+from bayes_ldv._api import hypotheses as _hypotheses
+from bayes_ldv._api.hypotheses import *
+__all__ += _hypotheses.__all__
+
+from bayes_ldv._api import comparison as _comparison
+from bayes_ldv._api.comparison import *
+__all__ += _comparison.__all__
+
+from bayes_ldv._api import files as _files
+from bayes_ldv._api.files import *
+__all__ += _files.__all__
+
+from bayes_ldv._api import studies as _studies
+from bayes_ldv._api.studies import *
+__all__ += _studies.__all__

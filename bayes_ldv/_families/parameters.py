@@ -106,7 +106,7 @@ class Parameters:
             if alternatives is None
             else {"alternative": alternatives, "term": regressors.names}
         )
-        positions = self.add(name, "real", coords, unit=unit or spread, mean=centre * is_intercept, sd=sd)
+        positions = self.add(name, "real", coords, unit=unit or spread, mean=np.where(is_intercept, centre, 0.0), sd=sd)
         by_alternative = positions.reshape(len(alternatives or [None]), len(regressors))
         for row in by_alternative:
             self.rotate(row, regressors.root)

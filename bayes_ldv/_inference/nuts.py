@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 from nutpie import _lib
 from nutpie.sample import CompiledModel
 from scipy.special import softmax
@@ -114,7 +115,9 @@ def run_nuts(folded: FoldedTarget, *, tune: int, **settings: Any) -> tuple[Array
     """Draws by chain, draw and coordinate, and the sampler's statistics. Ctrl-C stops the chains and is raised again."""
     sampler = nutpie.sample(_NativeModel(folded), tune=tune, blocking=False, return_raw_trace=True, **settings)
     try:
-        positions, statistics = sampler.wait().get_arrow_trace()
+        positions, statistics = (
+            [pa.record_batch(chain) for chain in part] for part in sampler.wait().get_arrow_trace()
+        )
     except KeyboardInterrupt:
         sampler.cancel()
         raise
