@@ -1,0 +1,113 @@
+"""Put a fit into a file, and build it again from one."""
+
+import inspect
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.fit_core import FitCore
+from bayes_ldv._api.model import Model
+from bayes_ldv._api.specification import Specification
+from bayes_ldv._api.untrusted import factory_arguments, require_safe_arguments
+from bayes_ldv._data.frames import require_column
+from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._reporting.atomic import FilePath, as_path, write_bytes
+from bayes_ldv._reporting.saved import estimates
+from bayes_ldv._reporting.saved.container import UnreadableError, pack, unpack
+from bayes_ldv._reporting.saved.frames import restore_frame, store_frame
+
+_PACKAGES = ("bayes-ldv", "numpy", "scipy", "pandas", "formulaic", "numba", "nutpie", "pymc", "arviz", "h5netcdf")
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+
+
+def arguments_of(specification: Specification) -> dict[str, Any]:
+    """The factory's arguments, without the data and the priors."""
+    shared = {"weights": specification.weights, "missing": specification.missing}
+    return {"formula": specification.formula, **specification.options, **shared}
+
+
+def _columns_used(fit: FitCore, keep: Sequence[str] | str) -> pd.DataFrame:
+    sample, extra = fit._result.family.sample, [keep] if isinstance(keep, str) else list(keep)
+    for name in extra:
+        require_column(sample.frame, name, "keep=")
+    wanted = {*sample.columns, *extra, fit._estimate.settings.get("cluster")} - {None}
+    return sample.frame[[name for name in sample.frame.columns if name in wanted]]
+
+
+def save_fit(fit: FitCore, path: FilePath, keep: Sequence[str] | str, log_likelihood: bool) -> None:
+    result, specification, target = fit._result, fit.model._specification, as_path(path)
+    if log_likelihood and result.thetas is None:
+        raise SpecificationError("log_likelihood=True is for a posterior, which has draws. Leave it out.")
+    try:
+        data, columns = store_frame(_columns_used(fit, keep))
+        estimate, arrays = estimates.store_estimate(result.estimate)
+        groups = {"fit_data": columns, "fit_estimate": arrays}
+        if result.thetas is not None:
+            from bayes_ldv._reporting.saved.arviz_groups import arviz_groups
+
+            groups |= arviz_groups(result, log_likelihood)
+        records = {
+            "specification": {"family": specification.factory, "arguments": arguments_of(specification)},
+            "data": data | {"dropped": result.family.sample.dropped},
+            "design": estimates.design_moments(result.family),
+            "priors": estimates.store_priors(result.prior),
+            "estimate": estimate,
+            "versions": versions(),
+        }
+        packed = pack(records, groups)
+        # Whatever would stop the file from loading must come out now, while the fit still exists.
+        _rebuild(packed)
+    except (DataError, SpecificationError) as error:
+        kind = DataError if isinstance(error, DataError) else SpecificationError
+        raise kind(f"Cannot save the fit. {error}") from None
+    write_bytes(target, packed.getbuffer())
+
+
+def _rebuild(stream: BinaryIO) -> Fit:
+    contents = unpack(stream)
+    records = contents.records
+    factory, given = records["specification"]["family"], records["specification"]["arguments"]
+    defaults = {name: value for name, value in factory_arguments(factory).items() if name != "priors"}
+    if unknown := given.keys() - defaults.keys():
+        raise UnreadableError(f"It uses {listing(sorted(unknown))}, from a newer bayes_ldv. Upgrade.")
+    # An option that was added after the file was written takes its default.
+    options = {name: value for name, value in defaults.items() if value is not inspect.Parameter.empty} | given
+    frame = restore_frame(records["data"], contents.arrays["fit_data"])
+    require_safe_arguments(options, frame)
+    formula, weights, missing = (options.pop(name) for name in ("formula", "weights", "missing"))
+    specification = Specification(factory, formula, options, weights, missing)
+    family = specification.family(frame)
+    if len(family.sample) != len(frame):
+        raise UnreadableError("Its model no longer uses all of the rows that it was fitted on. Fit it again.")
+    family.sample.dropped.update(records["data"]["dropped"])
+    estimates.require_same_design(records["design"], family)
+    estimate = estimates.restore_estimate(
+        records["estimate"], contents.arrays["fit_estimate"], family.parameters.labels
+    )
+    return Model(specification, family, estimates.restore_priors(records["priors"], family.parameters))._wrap(estimate)
+
+
+def load_fit(path: FilePath) -> Fit:
+    file = as_path(path)
+    try:
+        stream = file.open("rb")
+    except OSError as error:
+        raise DataError(f"Cannot load {file}: {error.strerror}. Give a file that fit.save() wrote.") from None
+    try:
+        with stream:
+            return _rebuild(stream)
+    except SpecificationError as error:
+        raise SpecificationError(f"Cannot load {file}. {error}") from None
+    except DataError as error:
+        raise DataError(f"Cannot load {file}. {error}") from None
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError) as error:
+        raise DataError(
+            f"Cannot load {file}. It is damaged, incomplete or was edited ({error}). Copy it again, or refit the model."
+        ) from error

@@ -1,0 +1,43 @@
+"""Specifications that come from a file, and so from anyone."""
+
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayes_ldv._api.factories import FACTORIES
+from bayes_ldv._data.safe_formula import require_safe
+from bayes_ldv._errors import SpecificationError, suggestion
+
+# The arguments of the factories that hold formulas.
+FORMULA_ARGUMENTS = ("formula", "selection", "scale", "individual")
+
+
+def factory_arguments(factory: Any) -> dict[str, Any]:
+    """Every argument but the data, with its default."""
+    if not isinstance(factory, str) or factory not in FACTORIES:
+        raise SpecificationError(f"There is no family {factory!r}. {suggestion(factory, FACTORIES)}")
+    parameters = inspect.signature(FACTORIES[factory]).parameters
+    return {name: parameter.default for name, parameter in parameters.items() if name != "data"}
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for entry in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(entry)
+
+
+def require_safe_arguments(arguments: Mapping[str, Any], frame: pd.DataFrame) -> None:
+    """Refuse whatever would run as code. Call it before anything parses a formula."""
+    text_columns = {name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"}
+    for formula in _texts([arguments.get(name) for name in FORMULA_ARGUMENTS]):
+        require_safe(formula, text_columns)
+    # These names, and their levels, are pasted into the formula between backticks.
+    for name in _texts(arguments.get("mundlak")):
+        for text in [name, *(frame[name].unique() if name in text_columns else ())]:
+            if re.search(r"[`\\]", str(text)):
+                raise SpecificationError(f"mundlak= cannot use {text!r}, which has a backtick or backslash. Rename it.")
