@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._reporting.correlations import posterior_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,3 +31,23 @@ class Posterior(Fit):
         index = pd.MultiIndex.from_product(map(range, estimate.draws.shape[:2]), names=["chain", "draw"])
         values = np.where(np.isnan(estimate.reported), np.nan, estimate.draws)
         return pd.DataFrame(values.reshape(len(index), -1), index, estimate.labels)
+
+    def correlations(self, level: float = 0.95, rope: float = 0.1) -> pd.DataFrame:
+        """Is there selection, and do the data or the prior say so? One row for each correlation that the data inform.
+
+        Print the table to read it in words. Its columns:
+
+        mean, sd, lower, upper
+            The posterior, with its equal-tailed interval.
+        p_positive, p_practically_zero
+            The probability that the correlation is above 0, and that it is within `rope` of 0.
+        bayes_factor, bayes_factor_is_bound
+            The Savage-Dickey factor for a correlation against none: above 3 is evidence for one, and below 1/3 against.
+            A wider prior lowers it. Where too few draws come near 0 it is a lower bound, and marked so. It is NaN
+            where the prior leaves out 0.
+        prior_overlap
+            The area that prior and posterior share: near 0 the data decide, and near 1 they add nothing.
+        prior_sensitivity
+            How much the posterior changes when the whole prior is raised to a power. From 0.05, the prior matters.
+        """
+        return posterior_table(self._result, level, rope)
