@@ -28,7 +28,7 @@ def table(
     stars: bool | Sequence[float] = False,
     digits: int = 4,
 ) -> Table:
-    """Fits side by side. Print the result, or call `to_markdown`, `to_latex`, `to_html`, `to_csv`, `to_frame` or `save`.
+    """Fits side by side. Print it, or call `to_markdown`, `to_latex`, `to_html`, `to_csv`, `to_frame` or `save`.
 
     Parameters
     ----------

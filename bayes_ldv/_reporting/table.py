@@ -47,7 +47,7 @@ def _thresholds(stars: Any) -> list[float]:
 
 
 def _merged(label_lists: Sequence[Sequence[str]]) -> list[str]:
-    """All labels. A new one joins the end of its block, and a new block follows the block that it follows in its fit."""
+    """All labels. A new one joins the end of its block, and a new block keeps the neighbour it has in its fit."""
     order: list[str] = []
     blocks: dict[str, dict[str, None]] = {}
     for labels in label_lists:

@@ -1,0 +1,116 @@
+"""The work of `fit` and `report`. Each returns whether every fit converged."""
+
+import inspect
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_ldv import datasets
+from bayes_ldv._api.factories import FACTORIES
+from bayes_ldv._api.files import load
+from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.model import Model
+from bayes_ldv._api.untrusted import factory_arguments, require_safe_arguments
+from bayes_ldv._cli.output import results_text, write_folder
+from bayes_ldv._cli.request import Request, require_known_keys
+from bayes_ldv._data.reading.files import read
+from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion, warn
+from bayes_ldv._reporting.atomic import as_path
+
+# The flags whose names are not those of their arguments.
+_FLAGS = {"regimes": "regime", "nests": "nest", "scaled": "unscaled", "priors": "prior"}
+
+
+def _frame(table: dict[str, Any]) -> pd.DataFrame:
+    options = dict(table)
+    if (source := options.pop("source", None)) is not None:
+        is_file = os.path.isfile(source) or any(sign in source for sign in "./\\")
+        if not is_file and source not in datasets.names():
+            raise DataError(f"{source!r} is not a file or a bundled data set. {suggestion(source, datasets.names())}")
+        options["file" if is_file else "dataset"] = source
+    if "file" in options:
+        return read(options.pop("file"), **options)
+    name = options.pop("dataset")
+    if options:
+        raise SpecificationError(f"{listing(options)} is for reading a file, but {name!r} is bundled. Leave it out.")
+    return datasets.load(name)
+
+
+def _model_arguments(request: Request, arguments: Namespace) -> tuple[str, dict[str, Any]]:
+    given = dict(request.model)
+    if (family := given.pop("family", None)) is None:
+        require_known_keys(
+            given, {"family", *(key for name in FACTORIES for key in factory_arguments(name))}, "[model]"
+        )
+        raise SpecificationError('[model] needs a family, such as family = "probit".')
+    defaults = factory_arguments(family)
+    for key in given.keys() - defaults.keys():
+        if takers := [name for name in FACTORIES if key in factory_arguments(name)]:
+            name = f"--{_FLAGS.get(key, key)}" if getattr(arguments, f"model.{key}") is not None else f"the key {key!r}"
+            raise SpecificationError(f"{family} does not take {name}. It works with {', '.join(takers)}.")
+    require_known_keys(given, defaults, "[model]")
+    for key, default in defaults.items():
+        if default is inspect.Parameter.empty and key not in given:
+            name = f"the key {key!r} under [model]" if request.from_file else f"--{_FLAGS.get(key, key)}"
+            raise SpecificationError(f"{family} needs {name}. See 'bayes-ldv fit --help'.")
+    # TOML has no None.
+    return family, given | {key: None for key in ("lower", "upper") if given.get(key) in ("none", "None")}
+
+
+def _estimate(model: Model, method: str, request: Request, progress: bool) -> Fit:
+    if method == "mle":
+        options: dict[str, Any] = {"cov": "cluster"} if "cluster" in request.mle else {}
+        return model.mle(**options | request.mle)
+    if method == "posterior":
+        return model.sample(seed=request.fit.get("seed"), progress=progress, **request.posterior)
+    return getattr(model, method)()
+
+
+def _folder(name: str) -> Path:
+    """Made and checked before any fitting, which may take long."""
+    folder = as_path(name)
+    if folder.exists() and not folder.is_dir():
+        raise SpecificationError(f"--out names a folder, but {folder} is a file. Choose another name.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise SpecificationError(f"The folder {folder} cannot be written to. Give --out another.")
+    return folder
+
+
+def fit(request: Request, arguments: Namespace) -> bool:
+    family, given = _model_arguments(request, arguments)
+    frame = _frame(request.data)
+    # A formula that the user typed is their own code, until it goes into a file.
+    if request.from_file or arguments.out is not None:
+        require_safe_arguments(given, frame)
+    model = FACTORIES[family](data=frame, **given)
+    folder = None if arguments.out is None else _folder(arguments.out)
+    fits = [_estimate(model, method, request, not arguments.no_progress) for method in request.estimators]
+    try:
+        print(results_text(fits, request.title), flush=True)
+    finally:  # the files are wanted even if nobody reads the output to its end
+        written = folder and write_folder(folder, fits, save=True)
+    if written:
+        print(f"\n{written}")
+    return all(fit.converged for fit in fits)
+
+
+def report(arguments: Namespace) -> bool:
+    is_page = arguments.out is not None and arguments.out.lower().endswith((".html", ".htm"))
+    if is_page and len(arguments.files) > 1:
+        raise SpecificationError("An HTML report is of one fit. Give one file, or a folder as --out.")
+    fits = [load(path) for path in arguments.files]
+    for note in (note for fit in fits for note in fit._result.notes):
+        warn(note.text, note.category)
+    names = [Path(path).stem for path in arguments.files]
+    names = names if len(set(names)) == len(names) else [f"({k}) {name}" for k, name in enumerate(names, 1)]
+    print(results_text(fits, names=names), flush=True)
+    if is_page:
+        fits[0].report(arguments.out)
+        print(f"\nWrote {arguments.out}")
+    elif arguments.out is not None:
+        print(f"\n{write_folder(_folder(arguments.out), fits, names)}")
+    return all(fit.converged for fit in fits)
