@@ -1,0 +1,133 @@
+"""The estimate, standard error and interval of any function of the parameters: by the delta method, or from draws."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_ldv._analysis.coefficients import tails
+from bayes_ldv._errors import ConvergenceWarning, IdentificationWarning, warn
+from bayes_ldv._families.links import Link
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array, Mask
+
+type Function = Callable[[Array], Array]
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+# In standard errors. It is wide because an effect is itself a difference, whose rounding a small step would magnify.
+_STEP = 2e-3
+_PATIENCE_SECONDS = 2.0
+
+
+def slopes(function: Function, theta: Array, directions: Array, step: float = _STEP) -> Iterator[Array]:
+    """Central differences along each column of `directions`."""
+    for direction in directions[: len(theta)].T:
+        yield (function(theta + step * direction) - function(theta - step * direction)) / (2 * step)
+
+
+def spread_along(function: Function, theta: Array, directions: Array) -> Array:
+    """The length of the gradient. Along a root of the covariance, that is the delta method's standard error."""
+    return np.sqrt(sum((slope**2 for slope in slopes(function, theta, directions)), np.zeros(())))
+
+
+class Uncertainty:
+    """Summarises the functions that make up one table. On leaving `with`, it warns once of what it could not give.
+
+    A posterior shows a progress bar once the wait is noticeable. `parts` is the number of functions to expect.
+    """
+
+    def __init__(self, result: Result, level: float, *, parts: int = 1, progress: bool = True) -> None:
+        self.result, self.level, self.parts, self._tails = result, level, parts, np.array(tails(level))
+        self._show_from = time.monotonic() + _PATIENCE_SECONDS if progress else np.inf
+        self._bar: Any = None
+        self._done = self._undetermined = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        if error is None and not self.result.estimate.converged:
+            lacking = "must not be published" if self.result.thetas is not None else "have no standard errors"
+            warn(f"The fit has not converged, so these numbers {lacking}. See fit.warnings.", ConvergenceWarning)
+        if error is None and self._undetermined:
+            warn(
+                f"{self._undetermined:,} value(s) depend on parameters that the data do not determine (see fit.status), "
+                "and are NaN. Remove those terms, or use sample() with a proper prior.",
+                IdentificationWarning,
+            )
+
+    def each(self, thetas: Array) -> Iterator[Array]:
+        """The draws, counted on the progress bar."""
+        for theta in thetas:
+            yield theta
+            self._done += 1
+            if self._bar is None and time.monotonic() > self._show_from:
+                from rich.console import Console
+                from rich.progress import Progress
+
+                self._bar = Progress(console=Console(stderr=True), transient=True)
+                self._bar.add_task("Going through the draws")
+                self._bar.start()
+            if self._bar is not None:
+                self._bar.update(0, completed=self._done, total=self.parts * len(thetas))
+
+    def __call__(self, function: Function, link: Link | None = None, index: Function | None = None) -> Array:
+        """The four `COLUMNS`, along a new last axis.
+
+        For a probability, a Wald interval is made on the scale of `link`. `index` gives that scale directly, which
+        still works where the probability has rounded to 1.
+        """
+        result, theta = self.result, self.result.theta
+        if (thetas := result.thetas) is not None:
+            return self.of_draws(map(function, self.each(thetas)), len(thetas))
+        estimate, value = result.estimate, function(theta)
+        se = spread_along(function, theta, estimate.root) + 0 * value
+        reach, settled = np.multiply.outer(ndtri(self._tails), se), self._settled(function, value, se, link)
+        if link is None:
+            ends = value + reach
+        elif index is not None:
+            width = spread_along(index, theta, estimate.root) + 0 * value
+            ends = link.probability(index(theta) + np.multiply.outer(ndtri(self._tails), width))
+        else:
+            with np.errstate(all="ignore"):
+                middle = link.index(value)
+                ends = link.probability(middle + reach / link.density(middle))
+            ends = np.clip(np.where(np.isnan(ends), value, ends), 0, 1)
+        table = np.stack([value, se, *ends], axis=-1)
+        if not estimate.has_se.any():
+            table[..., 1:] = np.nan
+        table[~settled] = np.nan
+        self._undetermined += int((~settled).sum())
+        return table
+
+    def _settled(self, function: Function, value: Array, se: Array, link: Link | None) -> Mask:
+        """Where the value stays put along the directions in which the likelihood is flat."""
+        estimate = self.result.estimate
+        if estimate.flat is None:
+            return np.ones(value.shape, dtype=bool)
+        if link is None and not estimate.has_se.any():
+            return np.isnan(value)
+        movement = spread_along(function, self.result.theta, estimate.flat)
+        return ~(movement > 1e-3 * se + 1e-6 * (np.abs(value) if link is None else 1.0))
+
+    def of_draws(self, values: Iterable[Array], count: int) -> Array:
+        each = iter(values)
+        first = np.asarray(next(each), dtype=float)
+        draws = np.empty((count, *first.shape))
+        draws[0] = first
+        for k, value in enumerate(each, start=1):
+            draws[k] = value
+        mean, sd = draws.mean(axis=0), draws.std(axis=0, ddof=min(1, count - 1))
+        return np.stack([mean, sd, *np.quantile(draws, self._tails, axis=0, overwrite_input=True)], axis=-1)
+
+    def table(self, values: Array, index: pd.Index, quantity: str) -> pd.DataFrame:
+        """The name of the columns says what was estimated and at which level, so that it prints with the numbers."""
+        columns = pd.Index(COLUMNS, name=f"{quantity}; {100 * self.level:g}% interval")
+        table = pd.DataFrame(values.reshape(-1, len(COLUMNS)), index, columns)
+        table.attrs = {"quantity": quantity, "level": self.level}
+        return table
