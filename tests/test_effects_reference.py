@@ -45,7 +45,8 @@ def test_loan_client_19():
 
 
 FAMILIES = [
-    "mroz_probit_scale", "mroz_cloglog", "menarche_logit_trials", "menarche_probit_min_chi2", "admissions_logit_weights",
+    "mroz_probit_scale", "mroz_cloglog", "menarche_logit_trials", "menarche_probit_min_chi2",
+    "admissions_logit_weights",
     "pension_ordered_logit", "wine_ordered_probit_group", "cbpp_logit_trials_group", "beps_multinomial_logit",
     "travel_conditional_logit_income", "travel_nested_logit", "affairs_tobit_two_limit", "mroz_tobit_scale",
     "jtrain_tobit_group", "mroz_truncated", "natural_park_interval", "mroz_heckman", "mroz_heckman_two_step",

@@ -17,8 +17,8 @@ from bayes_ldv._numerics.compiler import Array
 # In the column's own spread.
 _STEP = 3e-4
 # What to try in each row until its terms are smooth, as (centre, half-width) in steps: ever closer for a sharp curve,
-# such as the log of a small number, and then beside the row's value, for one that sits on a jump.
-_TRIES = ((0, 1), (0, 1e-2), (0, 1e-4), (0, 1e-6), (0.06, 0.03), (-0.06, 0.03))
+# such as the log of a small number, and then on one side only, for a row at the edge of a step.
+_TRIES = ((0, 1), (0, 1e-2), (0, 1e-4), (0, 1e-6), (0.03, 0.03), (-0.03, 0.03))
 
 
 @dataclass(frozen=True)

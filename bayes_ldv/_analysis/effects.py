@@ -80,8 +80,8 @@ class Averages:
         usable = self.usable & np.isfinite(by_row(self.theta)).all(axis=1)
         if lost := int((self.usable & ~usable).sum()):
             self.problems.append(
-                f"The effect of {name!r} leaves out {lost:,} row(s) in which it is not finite, as for a square root at "
-                f"0. For a change of a given size, pass discrete={{{name!r}: (from, to)}}."
+                f"The effect of {name!r} leaves out {lost:,} row(s) with no derivative, such as a square root at 0. "
+                f"For a change of a given size, pass discrete={{{name!r}: (from, to)}}."
             )
         average = self.averager(usable)
         return lambda theta: average(by_row(theta))

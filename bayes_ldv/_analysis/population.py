@@ -176,7 +176,7 @@ def _chosen_rows(quantity: Quantity, rows: Any) -> Mask:
     return mask
 
 
-def _require_whole_cases(family: Family, values: Array, role: str) -> None:
+def _require_whole_cases(family: Family, values: Indices | Mask, role: str) -> None:
     if isinstance(family, Conditional) and len(cases := family.sets.varies(values.astype(float))):
         raise SpecificationError(f"{role} splits case {family.sets.name(cases)}. It must be the same in all its rows.")
 
@@ -202,7 +202,7 @@ def _grouped(quantity: Quantity, rows: Any, by: Any) -> Population:
 
 
 def _read_at(at: Any) -> tuple[bool, dict[Any, Any]]:
-    means, values = False, {}
+    means, values = False, dict[Any, Any]()
     for part in [] if at is None else at if isinstance(at, list | tuple) else [at]:
         if isinstance(part, str) and part in ("means", "mean"):
             means = True
@@ -210,7 +210,7 @@ def _read_at(at: Any) -> tuple[bool, dict[Any, Any]]:
             values = dict(part)
         else:
             raise SpecificationError(
-                f"at={at!r} is not valid. Give 'means', values by column such as {{'educ': [12, 16]}}, or both in a list."
+                f"at={at!r} is not valid. Give 'means', values such as {{'educ': [12, 16]}}, or both in a list."
             )
     return means, values
 

@@ -28,9 +28,9 @@ def slopes(function: Function, theta: Array, directions: Array, step: float = _S
         yield (function(theta + step * direction) - function(theta - step * direction)) / (2 * step)
 
 
-def spread_along(function: Function, theta: Array, directions: Array) -> Array:
+def spread_along(function: Function, theta: Array, directions: Array, step: float = _STEP) -> Array:
     """The length of the gradient. Along a root of the covariance, that is the delta method's standard error."""
-    return np.sqrt(sum((slope**2 for slope in slopes(function, theta, directions)), np.zeros(())))
+    return np.sqrt(sum((slope**2 for slope in slopes(function, theta, directions, step)), np.zeros(())))
 
 
 class Uncertainty:
@@ -56,8 +56,8 @@ class Uncertainty:
             warn(f"The fit has not converged, so these numbers {lacking}. See fit.warnings.", ConvergenceWarning)
         if error is None and self._undetermined:
             warn(
-                f"{self._undetermined:,} value(s) depend on parameters that the data do not determine (see fit.status), "
-                "and are NaN. Remove those terms, or use sample() with a proper prior.",
+                f"{self._undetermined:,} value(s) depend on parameters that the data do not determine "
+                "(see fit.status), and are NaN. Remove those terms, or use sample() with a proper prior.",
                 IdentificationWarning,
             )
 
@@ -82,12 +82,22 @@ class Uncertainty:
         For a probability, a Wald interval is made on the scale of `link`. `index` gives that scale directly, which
         still works where the probability has rounded to 1.
         """
-        result, theta = self.result, self.result.theta
-        if (thetas := result.thetas) is not None:
+        if (thetas := self.result.thetas) is not None:
             return self.of_draws(map(function, self.each(thetas)), len(thetas))
-        estimate, value = result.estimate, function(theta)
-        se = spread_along(function, theta, estimate.root) + 0 * value
-        reach, settled = np.multiply.outer(ndtri(self._tails), se), self._settled(function, value, se, link)
+        return self.delta(function, self.result.theta, link, index)
+
+    def delta(
+        self,
+        function: Function,
+        theta: Array,
+        link: Link | None = None,
+        index: Function | None = None,
+        step: float = _STEP,
+    ) -> Array:
+        """The delta method. `theta` may go on to the parameters that an estimator adds."""
+        estimate, value = self.result.estimate, function(theta)
+        se = spread_along(function, theta, estimate.root, step) + 0 * value
+        reach, settled = np.multiply.outer(ndtri(self._tails), se), self._settled(function, theta, value, se, link)
         if link is None:
             ends = value + reach
         elif index is not None:
@@ -105,14 +115,14 @@ class Uncertainty:
         self._undetermined += int((~settled).sum())
         return table
 
-    def _settled(self, function: Function, value: Array, se: Array, link: Link | None) -> Mask:
+    def _settled(self, function: Function, theta: Array, value: Array, se: Array, link: Link | None) -> Mask:
         """Where the value stays put along the directions in which the likelihood is flat."""
         estimate = self.result.estimate
         if estimate.flat is None:
             return np.ones(value.shape, dtype=bool)
         if link is None and not estimate.has_se.any():
             return np.isnan(value)
-        movement = spread_along(function, self.result.theta, estimate.flat)
+        movement = spread_along(function, theta, estimate.flat)
         return ~(movement > 1e-3 * se + 1e-6 * (np.abs(value) if link is None else 1.0))
 
     def of_draws(self, values: Iterable[Array], count: int) -> Array:

@@ -6,6 +6,8 @@ import pandas as pd
 
 from bayes_ldv._analysis.coefficients import coefficient_table, textbook_form
 from bayes_ldv._analysis.fit_statistics import fit_statistics
+from bayes_ldv._analysis.panels import icc_values, is_panel, pooling_or_reason
+from bayes_ldv._analysis.uncertainty import Uncertainty
 from bayes_ldv._data.sample import describe_dropped
 from bayes_ldv._families.base import Family, count
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Note
@@ -97,6 +99,17 @@ def statistics_facts(result: Result) -> dict[str, str]:
     return facts
 
 
+def panel_facts(result: Result, level: float = 0.95) -> dict[str, str]:
+    if not is_panel(result):
+        return {}
+    value, _, lower, upper = icc_values(result, Uncertainty(result, level, progress=False))
+    interval = f" ({100 * level:g}% interval {lower:.4f} to {upper:.4f})" if lower <= upper else ""
+    facts = {"Intraclass correlation": (fixed(value, 4) or "not determined") + interval}
+    if not isinstance(test := pooling_or_reason(result), str):
+        facts["LR test of sigma_u = 0"] = f"{test.statistic:.4f}, p-value {pvalue(test.pvalue)} (boundary corrected)"
+    return facts
+
+
 def coefficient_grid(table: pd.DataFrame, status: Sequence[str], level: float) -> Grid:
     is_posterior = "r_hat" in table
     columns: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -124,7 +137,7 @@ def fit_summary(result: Result, level: float = 0.95, *, textbook: bool = False) 
             Paragraph(fit_title(result), strong=True),
             Facts(data_facts(result.family) | estimator_facts(result)),
             coefficient_grid(coefficient_table(result, level, estimate), estimate.status, level),
-            Facts(statistics_facts(result)),
+            Facts(statistics_facts(result) | panel_facts(result, level)),
             *warning_parts(result.notes),
         ]
     )
