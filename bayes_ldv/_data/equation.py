@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.formula import CONTEXT, Formula, evaluating, inputs_of, refuse_many_levels
+from bayes_ldv._data.formula import CONTEXT, Formula, evaluating, for_formulaic, inputs_of, refuse_many_levels
 from bayes_ldv._data.frames import is_numeric, level_name, row_name
 from bayes_ldv._data.regressors import INTERCEPT, Regressors, refuse_large
 from bayes_ldv._data.sample import Sample
@@ -77,11 +77,13 @@ class Terms:
         else:
             with evaluating(self.formula.text):
                 if self._spec is None:
-                    matrix = self.formula.terms.get_model_matrix(inputs, context=CONTEXT, na_action="ignore")
+                    matrix = self.formula.terms.get_model_matrix(
+                        for_formulaic(inputs), context=CONTEXT, na_action="ignore"
+                    )
                     self._spec = matrix.model_spec
                 else:
-                    matrix = self._spec.get_model_matrix(inputs, context=CONTEXT)
-                columns = {name: column.to_numpy(float) for name, column in matrix.items()}
+                    matrix = self._spec.get_model_matrix(for_formulaic(inputs), context=CONTEXT)
+                columns = {self.formula.label(name): column.to_numpy(float) for name, column in matrix.items()}
         return {name: column for name, column in columns.items() if self._intercept or name != INTERCEPT}
 
     @cached_property
@@ -89,9 +91,9 @@ class Terms:
         """The levels of each column that enters as a factor, with the base first under the default coding."""
         states = {} if self._spec is None else self._spec.encoder_state
         return {
-            factor.coded_column: states[factor.expression][1]["categories"]
+            factor.coded_column: states[factor.code][1]["categories"]
             for factor in self.formula.factors
-            if factor.coded_column and "categories" in states.get(factor.expression, (None, {}))[1]
+            if factor.coded_column and "categories" in states.get(factor.code, (None, {}))[1]
         }
 
     def matrix(self, frame: pd.DataFrame, *, lenient: bool = False) -> Array:

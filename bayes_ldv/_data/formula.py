@@ -17,6 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from bayes_ldv._data.frames import plain, refuse_numbers_as_text, require_column
+from bayes_ldv._data.quoting import restored, stand_in, with_stand_ins
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
 
 MAX_LEVELS = 2_000
@@ -37,7 +38,7 @@ def _factor(values: Any, *arguments: Any, **options: Any) -> Any:
     column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
     if column.dtype == np.float64 and (column % 1 == 0).all():
         column = column.astype(np.int64)
-    refuse_many_levels(column.name, column.nunique())
+    refuse_many_levels(restored(str(column.name)), column.nunique())
     return TRANSFORMS["C"](column, *arguments, **options)
 
 
@@ -48,22 +49,24 @@ CONTEXT = {"C": _factor, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 class Factor:
     """One factor of a term: a column, or an expression in columns."""
 
-    expression: str
+    # As formulaic has it, with stand-ins for quoted names.
+    code: str
     is_column: bool
 
+    @property
+    def expression(self) -> str:
+        return restored(self.code, "" if self.is_column else "`")
+
     @cached_property
-    def _syntax(self) -> tuple[ast.AST, dict[str, str]]:
-        quoted = {f"_quoted_{k}_": name for k, name in enumerate(re.findall(r"`([^`]*)`", self.expression))}
-        aliases = iter(quoted)
-        return ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), self.expression).strip(), mode="eval").body, quoted
+    def _syntax(self) -> ast.AST:
+        return ast.parse(self.code.strip(), mode="eval").body
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         if self.is_column:
             return (self.expression,)
-        tree, quoted = self._syntax
         names, not_columns = [], set()
-        for node in ast.walk(tree):
+        for node in ast.walk(self._syntax):
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
                 self._check_function(node.func.id)
                 not_columns.add(node.func)
@@ -74,7 +77,7 @@ class Factor:
             elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in _MODULES:
                 not_columns.add(node.value)
             elif isinstance(node, ast.Name) and node not in not_columns and node.id not in _TYPE_NAMES:
-                names.append(quoted.get(node.id, node.id))
+                names.append(restored(node.id))
         return tuple(dict.fromkeys(names))
 
     def _check_function(self, name: str) -> None:
@@ -94,14 +97,14 @@ class Factor:
         """The column whose own values are this factor's levels, if it is one."""
         if self.is_column:
             return self.expression
-        tree = self._syntax[0]
+        tree = self._syntax
         direct = self.is_declared_factor and isinstance(tree, ast.Call) and isinstance(tree.args[0], ast.Name)
         return self.columns[0] if direct else None
 
     @property
     def adds(self) -> bool:
         """Whether it adds or subtracts, which NumPy does not do for booleans as people expect."""
-        return not self.is_column and any(isinstance(node, ast.Add | ast.Sub) for node in ast.walk(self._syntax[0]))
+        return not self.is_column and any(isinstance(node, ast.Add | ast.Sub) for node in ast.walk(self._syntax))
 
     def evaluate(self, frame: pd.DataFrame) -> pd.Series:
         """Its value in each row, and NaN where a column that it reads is empty."""
@@ -110,7 +113,9 @@ class Factor:
             return plain(frame[self.expression])
         inputs = inputs_of([self], frame)
         with evaluating(self.expression):
-            values = stateful_eval(self.expression, {**TRANSFORMS, **CONTEXT, **dict(inputs.items())}, None, None, None)
+            values = stateful_eval(
+                self.code, {**TRANSFORMS, **CONTEXT, **dict(for_formulaic(inputs).items())}, None, None, None
+            )
             values = getattr(values, "__wrapped__", values)
             column = pd.Series(
                 values.array if isinstance(values, pd.Series) else values, frame.index, name=self.expression
@@ -145,6 +150,12 @@ class Formula:
     def response(self) -> Factor:
         return self.responses[0]
 
+    def label(self, column: str) -> str:
+        """The name of one of formulaic's columns, with quoted names as the user wrote them."""
+        for factor in self.factors:
+            column = column if factor.is_column else column.replace(factor.code, factor.expression)
+        return restored(column)
+
     def with_intercept(self) -> "Formula":
         if [] in self.factors_by_term:
             return self
@@ -166,7 +177,7 @@ def parse(text: Any, role: str = "formula", responses: int = 1) -> Formula:
         reason = (
             "'|' and '.' are not supported"
             if re.search(r"\||[~+]\s*\.\s*($|[-+])", text)
-            else str(error).splitlines()[0]
+            else restored(str(error), "`").splitlines()[0]
         )
         raise SpecificationError(
             f"Cannot read {role} {text!r}: {reason.rstrip('.')}. Write it like {example}, "
@@ -182,11 +193,16 @@ def parse(text: Any, role: str = "formula", responses: int = 1) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
-    parsed = formulaic.Formula(text)
+    parsed = formulaic.Formula(with_stand_ins(text))
     left = [factor for term in getattr(parsed, "lhs", ()) for factor in _factors(term)]
     formula = Formula(text, tuple(left), getattr(parsed, "rhs", parsed))
     _ = formula.columns, [factor.columns for factor in left]
     return formula
+
+
+def for_formulaic(inputs: pd.DataFrame) -> pd.DataFrame:
+    """The columns under their stand-ins as well as their own names."""
+    return inputs.assign(**{stand_in(name): inputs[name] for name in inputs.columns if stand_in(name) != name})
 
 
 def inputs_of(factors: list[Factor], frame: pd.DataFrame) -> pd.DataFrame:
@@ -220,4 +236,4 @@ def evaluating(text: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error.__cause__, DataError):
             raise error.__cause__ from None
-        raise SpecificationError(f"Cannot evaluate {text!r}: {error}") from None
+        raise SpecificationError(f"Cannot evaluate {text!r}: {restored(str(error), '`')}") from None

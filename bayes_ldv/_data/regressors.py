@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_ldv._errors import DataError, listing
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -52,7 +51,7 @@ class Regressors:
                 "Remove terms or add data."
             )
         self.root = self._factorise() if names else np.empty((0, 0))
-        self._whiten = solve_triangular(self.root, np.eye(len(names))).T.copy() if names else self.root
+        self._whiten = np.linalg.solve(self.root, np.eye(len(names))).T.copy() if names else self.root
 
     def __len__(self) -> int:
         return len(self.names)
@@ -76,6 +75,18 @@ class Regressors:
     def partial_sd(self) -> Array:
         """The spread of each column that the other columns leave unexplained."""
         return 1 / np.linalg.norm(self._whiten, axis=0)
+
+    @property
+    def balance(self) -> Array:
+        """For a column of two values, its sd as a share of the sd that it would have if they were equally common."""
+        shares = np.ones(len(self))
+        for k, column in enumerate(map(self._in_use, self.columns)):
+            if len(np.unique(column[:50])) > 2:
+                continue
+            low, high = column.min(), column.max()
+            if low < high and ((column == low) | (column == high)).all():
+                shares[k] = 2 * np.sqrt((self.means[k] - low) * (high - self.means[k])) / (high - low)
+        return shares
 
     def raw(self, rows: Indices | slice) -> Array:
         """These rows, transposed."""
@@ -137,7 +148,7 @@ class Regressors:
         name = self.names[k]
         if spread[k] <= 1e-12 * abs(self.means[k]):
             return f"In {self.what}, {name!r} is {self.means[k]:.6g} in every row used, so it has no effect to estimate. Remove it."
-        loadings = solve_triangular(root[:k, :k], root[:k, k]) * spread[:k] / spread[k]
+        loadings = np.linalg.solve(root[:k, :k], root[:k, k]) * spread[:k] / spread[k]
         others = [self.names[j] for j in np.flatnonzero(np.abs(loadings) > 1e-6)]
         return (
             f"In {self.what}, {name!r} is collinear with {listing(others)} in the rows used, so their effects cannot "

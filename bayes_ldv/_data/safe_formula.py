@@ -12,6 +12,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from formulaic.utils.code import sanitize_variable_names
 
+from bayes_ldv._data.quoting import restored, stand_in, with_stand_ins
 from bayes_ldv._data.safe_expression import checked_width
 from bayes_ldv._errors import SpecificationError
 
@@ -42,12 +43,17 @@ def require_safe(formula: str, text_columns: Collection[str] = ()) -> None:
     shown = repr(formula if len(formula) <= 80 else formula[:77] + "...")
     try:
         _refuse_escapes(formula)
+        # This is the text that formulaic will be given.
+        formula, text_columns = (
+            with_stand_ins(formula),
+            {*text_columns, *(stand_in(str(name)) for name in text_columns)},
+        )
         # The expressions come first: building the tree makes formulaic evaluate parts of the left-hand side.
         expressions = [token.token for token in sanitize_tokens(tokenize(formula)) if token.kind is Token.Kind.PYTHON]
         widths = {expression: _expression_width(expression, text_columns) for expression in expressions}
         _size(DefaultFormulaParser().get_ast(formula), widths)
     except SpecificationError as error:
-        raise SpecificationError(f"In the formula {shown}, {error} {_REMEDY}") from None
+        raise SpecificationError(f"In the formula {shown}, {restored(str(error), '`')} {_REMEDY}") from None
     except (RecursionError, MemoryError):
         raise SpecificationError(f"The formula {shown} is nested too deeply. Simplify it.") from None
     except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError) as error:

@@ -157,6 +157,8 @@ class Family(ABC):
     def simulated_frame(self, theta: Array, rng: np.random.Generator) -> pd.DataFrame:
         """The sample's rows, with new responses in the user's own coding."""
         frame = self.sample.frame.copy(deep=False)
+        # A stream of its own: a user who drew the regressors with the same seed would otherwise get them as errors.
+        rng = np.random.default_rng(rng.integers(2**63, size=4))
         for response, values in zip(self.responses, self.simulate(theta, rng), strict=True):
             frame[response.name] = response.decode(values)
         return frame

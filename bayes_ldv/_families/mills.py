@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_ldv._data.regressors import Regressors
 from bayes_ldv._errors import BoundaryWarning, DataError
-from bayes_ldv._families.estimate import SEPARATED, Estimate, Note
+from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note
 from bayes_ldv._numerics.compiler import Array, Indices
 
 # In standard errors of the first step.
@@ -48,7 +47,7 @@ class MillsRegression:
 
     def _response_to(self, shocks: Array) -> Array:
         """How the coefficients answer to changes in y, given Q'W times those changes."""
-        return solve_triangular(self.design.root, shocks) / self._weights.sum()
+        return np.linalg.solve(self.design.root, shocks) / self._weights.sum()
 
     def first_step_root(self) -> Array:
         """What each column of the first step's root does to the coefficients, through the Mills ratios."""
@@ -71,7 +70,7 @@ def require_first_step(first: Estimate) -> None:
         raise DataError(
             "The first-step probit did not converge, so there is no second step. Use sample(), or simplify it."
         )
-    if first.has(SEPARATED).sum() == len(first.labels):
+    if not first.has(ESTIMATED).any():
         raise DataError(
             "The regressors predict selection perfectly, so every Mills ratio is 0. Use sample(), or remove some."
         )

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_ldv._data.regressors import Regressors
 from bayes_ldv._errors import DataError, DataWarning
@@ -56,7 +55,7 @@ def _solve(
     moments = np.einsum("cjl,cl,ca->ja", precisions, targets, design, optimize=True).ravel()
     rotated = np.linalg.solve(information, moments)
     residuals = targets - design @ rotated.reshape(n_targets, -1).T
-    back = np.kron(np.eye(n_targets), solve_triangular(regressors.root, np.eye(len(regressors))))
+    back = np.kron(np.eye(n_targets), np.linalg.solve(regressors.root, np.eye(len(regressors))))
     statistic = np.einsum("cj,cjl,cl->", residuals, precisions, residuals)
     freedom = cells.repeats.sum() * n_targets - len(labels)
     return Estimate(

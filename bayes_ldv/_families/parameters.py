@@ -101,6 +101,9 @@ class Parameters:
         if not (regressors.has_intercept or regressors.centred):
             spread = float(np.hypot(spread, centre))
         sd = PRIOR_WIDTH * spread / np.where(is_intercept, 1.0, regressors.partial_sd)
+        if unit is None:
+            # On a probit's scale a rare dummy has no larger an effect than a common one.
+            sd *= regressors.balance
         coords = (
             {"term": regressors.names}
             if alternatives is None

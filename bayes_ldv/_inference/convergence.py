@@ -46,6 +46,10 @@ class Checks:
     def ess(self) -> Array:
         return np.nan_to_num(np.minimum(self.diagnostics["ess_bulk"], self.diagnostics["ess_tail"]))
 
+    @property
+    def mixes_badly(self) -> bool:
+        return bool(self._r_hat.max() > MAX_R_HAT or self.ess.min() < MIN_ESS)
+
     def failures(self) -> list[str]:
         failures = []
         if self.divergences:

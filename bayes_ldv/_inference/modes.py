@@ -13,6 +13,7 @@ from bayes_ldv._numerics.newton import Peak, maximise
 _GRID = np.array([-3.8, -2.6, -1.8, -1.1, -0.5, 0.0, 0.5, 1.1, 1.8, 2.6, 3.8])
 _ROUGH = 1e-2
 _MOST_ROUNDS = 3
+_RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
 
@@ -45,9 +46,17 @@ def survey(family: Family, target: Target, start: Array, *, search: bool, check_
         peaks.sort(key=lambda peak: (peak.converged, peak.value), reverse=True)
         if peaks[0] is best or len(coordinates) < 2:
             break
-    return Landscape(
-        target, [peak for peak in peaks if peak is peaks[0] or peak.converged or peak.value > peaks[0].value + 1e-3]
+    return Landscape(target, [peaks[0], *(peak for peak in peaks[1:] if _is_rival(peak, peaks[0]))])
+
+
+def _is_rival(peak: Peak, best: Peak) -> bool:
+    """Small samples nearly always have a low peak against a boundary, which no one would take for the estimate."""
+    if not peak.converged:
+        return peak.value > best.value + 1e-3
+    at_edge = (
+        (~peak.free & best.free).any() or peak.flat.size > best.flat.size or (~peak.free & (peak.z * best.z < 0)).any()
     )
+    return not at_edge or peak.value > best.value - _RIVAL_AT_EDGE
 
 
 def _sweep(target: Target, origin: Peak, coordinate: int, direction: int, peaks: list[Peak], deepest: float) -> None:

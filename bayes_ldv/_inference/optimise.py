@@ -132,7 +132,10 @@ def _statuses(space: Space, peak: Peak, slopes: Array) -> list[str]:
         rows[ordered] = slopes[ordered]
     on_ridge: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
     at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
-    runs_off = np.linalg.norm(peak.flat.T @ np.where(space.ends[space.is_free] > 0, 0.0, peak.z)) > 0.05
+    # Under separation the ridge is a straight line in the coefficients alone.
+    is_bounded = space.ends[space.is_free] > 0
+    onward = peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, peak.z))
+    runs_off = np.linalg.norm(onward) > max(0.05, 100 * np.linalg.norm(onward[is_bounded]))
     status = np.select(
         [
             space.is_held,

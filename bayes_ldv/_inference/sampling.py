@@ -1,29 +1,31 @@
 """The posterior by NUTS: find the modes, sample in coordinates that make them round, check, and retry if need be."""
 
 import secrets
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from bayes_ldv._errors import ConvergenceWarning, MultipleModesWarning, SpecificationError, listing
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Mode, Note
 from bayes_ldv._families.mills import compress
-from bayes_ldv._inference.convergence import Checks, diagnose
-from bayes_ldv._inference.modes import Landscape
-from bayes_ldv._inference.nuts import Chart, FoldedTarget, run_nuts
+from bayes_ldv._inference.charts import Chart, FoldedTarget, laplace_charts, refit
+from bayes_ldv._inference.convergence import MIN_ESS, Checks, diagnose
+from bayes_ldv._inference.nuts import run_nuts
 from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit, prior_influence
 from bayes_ldv._inference.priors import FLAT, Prior
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.panel import PanelLikelihood
 
-# (tuning steps, target acceptance) for each attempt. Starting from the Laplace approximation, little tuning is needed.
-_ATTEMPTS = ((200, 0.8), (500, 0.95), (1000, 0.995))
-# A mode is sampled if its approximate mass exceeds the first, and reported if its share of draws exceeds the second.
-_NEGLIGIBLE_MASS, _NOTABLE_MASS = 1e-4, 0.01
+# (tuning steps, target acceptance), from bold to careful. From the Laplace approximation, little tuning is needed.
+_CAUTION = ((200, 0.8), (300, 0.95), (600, 0.995))
+_MOST_ATTEMPTS = 4
+# A run that fails its checks with fewer effective draws than this share of all is thinned, up to the second figure.
+_POOR_EFFICIENCY, _MOST_THINNING = 0.25, 8
+_NOTABLE_MASS = 0.01
 # The quadrature's error in the log-likelihood may vary by this much over the posterior.
 _QUADRATURE_RANGE = 0.05
 
@@ -50,99 +52,129 @@ class SamplerOptions:
             )
 
 
+@dataclass(frozen=True)
+class _Run:
+    """One run of all the chains. `z` and `chart_of_draw` have one row for each draw that was kept."""
+
+    target: Target
+    charts: list[Chart]
+    settings: dict[str, Any]
+    z: Array
+    chart_of_draw: np.ndarray
+    draws: Array
+    diagnostics: dict[str, Array]
+    checks: Checks
+
+
 def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> Estimate:
     seed = secrets.randbelow(2**31) if options.seed is None else int(options.seed)
-    rng, anchor = np.random.default_rng(seed), family.start(plain_fit)
+    anchor = family.start(plain_fit)
     landscape = explore(family, prior, anchor=anchor, jacobian=True)
-    space, charts = landscape.target.space, _charts(landscape)
-    mode = space.theta(charts[0].centre)
+    charts = laplace_charts(landscape)
+    mode = landscape.target.space.theta(charts[0].centre)
     ml = nearest_ml(family, anchor, mode)
     _require_proper_posterior(prior, ml)
-    widest = charts[0].root @ charts[0].root[-1] / np.linalg.norm(charts[0].root[-1])
-    target, settled = _with_enough_nodes(landscape.target, charts[0].centre + np.outer([0, -2.5, 2.5], widest))
+    # Several modes, or a likelihood with no interior maximum, nearly always diverge at the boldest setting.
+    is_awkward = len(charts) > 1 or ml.has(SEPARATED).any()
+    run, settled = _run_until_sound(landscape.target, charts, replace(options, seed=seed), int(is_awkward))
 
-    shown = np.setdiff1d(np.arange(len(mode)), family.parameters.hidden)
-    attempts = _ATTEMPTS if options.target_accept is None else ((_ATTEMPTS[1][0], options.target_accept),)
-    for tune, target_accept in attempts:
-        used = replace(options, seed=seed, tune=options.tune or tune, target_accept=target_accept)
-        z, chart_of_draw, statistics = _run(FoldedTarget(target, charts), used, rng)
-        thetas = space.theta(z)
-        draws = thetas.reshape(options.chains, options.draws, -1)
-        diagnostics = diagnose(draws)
-        checks = Checks(
-            [family.parameters.labels[k] for k in shown],
-            {name: by[shown] for name, by in diagnostics.items()},
-            statistics,
-        )
-        # The last coordinate of a panel is log sigma_u, which is what the quadrature's error depends on.
-        finer, settled = _with_enough_nodes(
-            target, z[np.argsort(z[:, -1])[[len(z) // 50, len(z) // 2, -1 - len(z) // 50]]], slack=3
-        )
-        needs_nodes = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
-        inefficient = bool(checks.failures()) and checks.ess.min() < 0.15 * len(z)
-        if not (checks.divergences or inefficient or needs_nodes):
-            break
-        target, settled = finer, settled and not needs_nodes
-        charts = [_refit(chart, z[chart_of_draw == number], len(z)) for number, chart in enumerate(charts)]
-
-    mean = thetas.mean(axis=0)
-    root = compress((thetas - mean).T / np.sqrt(len(z) - 1))
-    modes = [
-        Mode(space.theta(chart.centre), target(chart.centre)[0], float(np.mean(chart_of_draw == k)))
-        for k, chart in enumerate(charts)
-    ]
-    modes = sorted((mode for mode in modes if (mode.mass or 0) >= _NOTABLE_MASS), key=lambda mode: -(mode.mass or 0))
-    notes = checks.notes() + _mode_notes(family, modes) + family.review(np.median(thetas, axis=0))
+    thetas = run.draws.reshape(len(run.z), -1)
+    mean, modes, settings = thetas.mean(axis=0), _modes(run), run.settings
+    root = compress((thetas - mean).T / np.sqrt(len(thetas) - 1))
+    notes = run.checks.notes() + _mode_notes(family, modes) + family.review(np.median(thetas, axis=0))
     if not settled:
-        notes.append(
-            Note(
-                ConvergenceWarning,
-                "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on sigma_u.",
-            )
-        )
+        text = "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on sigma_u."
+        notes.append(Note(ConvergenceWarning, text))
     if not prior.is_flat:
         notes += _prior_notes(family, prior, anchor, mode, np.linalg.norm(root, axis=1), ml)
+    thinned = f" (one in {settings['thin']} kept)" * (settings["thin"] > 1)
+    sampler = (
+        f"NUTS, {options.chains} chains of {options.draws:,} draws{thinned} after {settings['tune']} tuning, "
+        f"target acceptance {settings['target_accept']}, seed {seed}"
+    )
     return Estimate(
         "posterior",
         family.parameters.labels,
         mean,
         root,
-        [ESTIMATED if k in shown else UNIDENTIFIED for k in range(len(mean))],
-        loglik=target.likelihood(family.parameters.for_kernels(mean))[0],
-        converged=settled and not checks.failures(),
+        [UNIDENTIFIED if k in family.parameters.hidden else ESTIMATED for k in range(len(mean))],
+        loglik=run.target.likelihood(family.parameters.for_kernels(mean))[0],
+        converged=settled and not run.checks.failures(),
         covariance="posterior standard deviation",
         notes=notes,
-        facts={
-            "Sampler": f"NUTS, {options.chains} chains of {options.draws:,} draws after {used.tune} tuning, target acceptance {target_accept}, seed {seed}",
-            "Convergence": checks.verdict(),
-        },
+        facts={"Sampler": sampler, "Convergence": run.checks.verdict()},
         other_modes=modes[1:],
-        nodes=getattr(target.likelihood, "n_nodes", None),
-        draws=draws,
-        sample_stats=statistics,
-        diagnostics=diagnostics,
-        settings={
-            name: value if isinstance(value, float) else int(value)
-            for name, value in asdict(used).items()
-            if name not in ("progress", "cores")
-        },
+        nodes=getattr(run.target.likelihood, "n_nodes", None),
+        draws=run.draws,
+        sample_stats=run.checks.sample_stats,
+        diagnostics=run.diagnostics,
+        settings=settings,
     )
 
 
-def _run(
-    folded: FoldedTarget, options: SamplerOptions, rng: np.random.Generator
-) -> tuple[Array, np.ndarray, dict[str, np.ndarray]]:
+def _run_until_sound(target: Target, charts: list[Chart], options: SamplerOptions, caution: int) -> tuple[_Run, bool]:
+    """Answer divergences with smaller steps, slow mixing with thinning, and quadrature error with more nodes."""
+    rng, thin = np.random.default_rng(options.seed), 1
+    # A panel's last coordinate is log sigma_u, which is what the quadrature's error depends on.
+    widest = charts[0].root @ charts[0].root[-1] / np.linalg.norm(charts[0].root[-1])
+    target, settled = _with_enough_nodes(target, charts[0].centre + np.outer([-2.5, 0, 2.5], widest))
+    for _ in range(_MOST_ATTEMPTS):
+        tune, target_accept = _CAUTION[caution]
+        chosen = replace(options, tune=options.tune or tune, target_accept=options.target_accept or target_accept)
+        run = _run(target, charts, chosen, thin, rng)
+        extremes = np.argsort(run.z[:, -1])[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]
+        finer, settled = _with_enough_nodes(target, run.z[extremes], slack=3)
+        again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
+        target, settled = finer, settled and not again
+        efficiency = run.checks.ess.min() / len(run.z)
+        if options.target_accept is None and run.checks.divergences:
+            again |= caution < len(_CAUTION) - 1
+            caution = min(caution + 1, len(_CAUTION) - 1)
+        if (
+            options.target_accept is None
+            and run.checks.mixes_badly
+            and efficiency < _POOR_EFFICIENCY
+            and thin < _MOST_THINNING
+        ):
+            # Thinning cannot give more effective draws than are kept.
+            again |= (enough := len(run.z) > 2 * MIN_ESS)
+            thin = min(thin * int(np.ceil(0.4 / max(efficiency, 0.05))), _MOST_THINNING) if enough else thin
+        if not again:
+            break
+        charts = [refit(chart, run.z[run.chart_of_draw == k], len(run.z)) for k, chart in enumerate(charts)]
+    return run, settled
+
+
+def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int, rng: np.random.Generator) -> _Run:
+    folded, parameters = FoldedTarget(target, charts), target.space.parameters
+    settings: dict[str, Any] = {name: int(getattr(options, name)) for name in ("draws", "chains", "tune")}
+    settings["target_accept"] = options.target_accept
     x, statistics = run_nuts(
         folded,
-        draws=int(options.draws),
-        tune=int(options.tune or 0),
-        chains=int(options.chains),
+        **settings | {"draws": settings["draws"] * thin},
         cores=options.cores,
         seed=int(rng.integers(2**63)),
-        target_accept=options.target_accept,
         progress_bar=options.progress,
     )
-    return *folded.unfold(x.reshape(-1, folded.size), rng), statistics
+    # A divergence counts even in a draw that is not kept.
+    diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
+    statistics = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
+    z, chart_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
+    draws = target.space.theta(z).reshape(options.chains, options.draws, -1)
+    diagnostics, shown = diagnose(draws), np.setdiff1d(np.arange(len(parameters)), parameters.hidden)
+    checks = Checks(
+        [parameters.labels[k] for k in shown], {name: by[shown] for name, by in diagnostics.items()}, statistics
+    )
+    return _Run(
+        target, charts, settings | {"thin": thin, "seed": options.seed}, z, chart_of_draw, draws, diagnostics, checks
+    )
+
+
+def _modes(run: _Run) -> list[Mode]:
+    """The modes that hold a notable share of the draws, the heaviest first."""
+    masses = np.bincount(run.chart_of_draw, minlength=len(run.charts)) / len(run.z)
+    centres = [(run.charts[k].centre, float(masses[k])) for k in np.argsort(-masses) if masses[k] >= _NOTABLE_MASS]
+    return [Mode(run.target.space.theta(centre), run.target(centre)[0], mass) for centre, mass in centres]
 
 
 def _prior_notes(family: Family, prior: Prior, anchor: Array, mode: Array, sd: Array, ml: Estimate) -> list[Note]:
@@ -154,7 +186,7 @@ def _prior_notes(family: Family, prior: Prior, anchor: Array, mode: Array, sd: A
 
 
 def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
-    unbounded = ml.has(SEPARATED, UNIDENTIFIED) & (prior.source == FLAT) & ~prior.is_correlation
+    unbounded = ml.has(SEPARATED) & (prior.source == FLAT)
     if unbounded.any():
         raise SpecificationError(
             f"The likelihood has no maximum in {listing(np.array(ml.labels, dtype=object)[unbounded])} (separation), so "
@@ -162,39 +194,13 @@ def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
         )
 
 
-def _charts(landscape: Landscape) -> list[Chart]:
-    """The Laplace approximation of each mode that may matter, the heaviest first."""
-    roots, log_masses = [], []
-    for peak in landscape.peaks:
-        values, vectors = np.linalg.eigh(peak.information)
-        # Where the curvature is missing or misleading, any round shape will do: NUTS corrects it.
-        values = np.abs(values) if peak.converged and not peak.flat.size else np.maximum(np.abs(values), 1.0)
-        # The symmetric root turns coordinates least, so that the charts of different modes lie alike.
-        roots.append(vectors / np.sqrt(values) @ vectors.T)
-        log_masses.append(peak.value - np.log(values).sum() / 2)
-    masses = softmax(log_masses)
-    return [
-        Chart(landscape.peaks[k].z, roots[k], masses[k]) for k in np.argsort(-masses) if masses[k] > _NEGLIGIBLE_MASS
-    ]
-
-
-def _refit(chart: Chart, z: Array, total: int) -> Chart:
-    """A chart that fits the draws, if there are enough of them, shrunk towards the old one."""
-    size = len(chart.centre)
-    if len(z) < 20 * size:
-        return chart
-    spread = np.atleast_2d(np.cov(np.linalg.solve(chart.root, z.T)))
-    values, vectors = np.linalg.eigh(chart.root @ (0.95 * spread + 0.05 * np.eye(size)) @ chart.root.T)
-    return Chart(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total)
-
-
 def _with_enough_nodes(target: Target, points: Array, slack: float = 1.0) -> tuple[Target, bool]:
     """A constant error in the log-likelihood leaves the posterior as it is, so only its variation counts."""
     likelihood, space = target.likelihood, target.space
-    if not hasattr(likelihood, "n_nodes"):
+    if not isinstance(likelihood, PanelLikelihood):
         return target, True
     at = [space.parameters.for_kernels(theta) for theta in space.theta(points)]
-    likelihood = likelihood.centred(at[len(at) // 2 if slack > 1 else 0])
+    likelihood = likelihood.centred(at[1])
     while (finer := likelihood.finer(3)) is not None:
         if np.ptp([finer(point)[0] - likelihood(point)[0] for point in at]) < slack * _QUADRATURE_RANGE:
             return target.on(likelihood), True

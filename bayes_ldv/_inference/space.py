@@ -1,7 +1,6 @@
 """The coordinates z in which optimisers and the sampler move: unconstrained, and scaled alike whatever the units."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._inference.priors import Prior
@@ -39,7 +38,7 @@ class Space:
         if (linear := self.is_free & (self.ends == 0)).any():
             effect = parameters.basis @ self._centring(self.transform(start)[0]) @ self._slopes(start)[:, linear]
             root = np.linalg.qr(effect / parameters.units[:, None], mode="r")
-            self.axes[np.ix_(linear, linear)] = solve_triangular(root, np.eye(len(root)))
+            self.axes[np.ix_(linear, linear)] = np.linalg.solve(root, np.eye(len(root)))
         self.axes = np.ascontiguousarray(self.axes[:, self.is_free])
         ends = self.ends[self.is_free]
         self.lower = np.select([ends == 2, ends == 1], [-_TANH_LIMIT, _LOG_LIMITS[0]], -np.inf)
@@ -87,7 +86,7 @@ class Space:
 
     def z_of(self, theta: Array) -> Array:
         offset = (self._unconstrain(theta) - self.origin)[self.is_free]
-        return solve_triangular(self.axes[self.is_free], offset) if len(offset) else offset
+        return np.linalg.solve(self.axes[self.is_free], offset) if len(offset) else offset
 
     def coordinate(self, position: int) -> int:
         return int(self.is_free[:position].sum())

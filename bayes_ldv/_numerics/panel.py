@@ -32,7 +32,7 @@ from bayes_ldv._numerics.tiles import (
     run_kernel,
 )
 
-NODE_COUNTS = (7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
+NODE_COUNTS = (7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 450, 640, 900, 1280)
 _WORDS = HEADER + 8
 _SIGMA_U, _N_NODES, _RULE, _N_BATCHES, _BATCHES, _N_GROUPS, _ANCHORS, _MOMENTS = range(HEADER, _WORDS)
 _BATCH_ROWS = 2048
@@ -194,6 +194,8 @@ def _evaluate(
 def _rule(n_nodes: int) -> Array:
     """Nodes, and the log weights that integrate exp(-v**2 / 2) f(v) / sqrt(2 pi) after a change of variable."""
     nodes, weights = roots_hermitenorm(n_nodes)
+    # The outermost weights of a large rule underflow. Their nodes lie 36 standard deviations out.
+    nodes, weights = nodes[weights > 1e-290], weights[weights > 1e-290]
     return np.array([nodes, np.log(weights) + nodes**2 / 2 - LOG_SQRT_2PI])
 
 
@@ -213,7 +215,7 @@ class PanelLikelihood(Likelihood):
         self._sigma_u, self._anchors, self.n_nodes = sigma_u, np.zeros(len(sizes)), NODE_COUNTS[0]
 
     def _own_words(self) -> list[int]:
-        rule = [self.n_nodes, address_of(_rule(self.n_nodes))]
+        rule = [_rule(self.n_nodes).shape[1], address_of(_rule(self.n_nodes))]
         batches = [len(self._batches) - 1, address_of(self._batches)]
         return [self._sigma_u, *rule, *batches, self.n_units, address_of(self._anchors), 0]
 

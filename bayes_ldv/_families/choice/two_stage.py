@@ -7,7 +7,6 @@ leave those choices' probabilities as they are: what is constant within nests, a
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_ldv._errors import DataError
 from bayes_ldv._families.estimate import ESTIMATED, Estimate
@@ -71,7 +70,7 @@ def two_stage(
     inherited = (1 + z[0] if scaled else 1.0) * first.axes @ first_root
     own = second.axes @ second_root
     root = np.hstack([inherited - own @ (own.T @ second.full_information(z) @ inherited), own])
-    values, root = (solve_triangular(parameters.basis, part) for part in (lower + second.axes @ z, root))
+    values, root = (np.linalg.solve(parameters.basis, part) for part in (lower + second.axes @ z, root))
     labels = parameters.labels
     return Estimate(
         "two_step", labels, values, root, [ESTIMATED] * len(labels), covariance="corrected for the first stage"

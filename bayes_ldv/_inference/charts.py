@@ -1,0 +1,103 @@
+"""The coordinates in which NUTS runs: each mode made round, and all of them folded onto one another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from bayes_ldv._inference.modes import Landscape
+from bayes_ldv._inference.target import Target
+from bayes_ldv._numerics import mixture
+from bayes_ldv._numerics.compiler import Array, address_of
+from bayes_ldv._numerics.density import log_density
+from bayes_ldv._numerics.mixture import folded_density
+
+_INITIAL_SPREAD = 1.5
+# Far below any mass that matters, since the approximate masses can be poor.
+_NEGLIGIBLE_MASS = 1e-4
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A normal approximation of one mode: z = centre + root @ x, for a standard normal x."""
+
+    centre: Array
+    root: Array
+    weight: float
+
+
+class FoldedTarget:
+    """Holds the arrays that `folded_density` reads."""
+
+    def __init__(self, target: Target, charts: list[Chart]) -> None:
+        space, self.target, self.charts, self.size = target.space, target, charts, len(charts[0].centre)
+        self._frames = [
+            (space.origin + space.axes @ chart.centre, np.ascontiguousarray(space.axes @ chart.root))
+            for chart in charts
+        ]
+        self._contexts = np.array([target.chart(*frame) for frame in self._frames])
+        self._arrays = {
+            mixture.CHARTS: np.array([address_of(context) for context in self._contexts]),
+            mixture.OFFSETS: np.array([[np.linalg.solve(b.root, a.centre - b.centre) for b in charts] for a in charts]),
+            mixture.MAPS: np.array([[np.linalg.solve(b.root, a.root) for b in charts] for a in charts]),
+            mixture.LOG_SCALES: np.array(
+                [[np.linalg.slogdet(c.root)[1] for c in charts], [np.log(c.weight) for c in charts]]
+            ),
+        }
+        self.context = np.zeros(mixture.WORDS, dtype=np.int64)
+        self.context[list(self._arrays)] = [address_of(array) for array in self._arrays.values()]
+        self.context[[mixture.N_CHARTS, mixture.DENSITY]] = len(charts), log_density.address
+
+    def terms(self, x: Array) -> Array:
+        """Each chart's log term of the density."""
+        context, terms = self.context.copy(), np.empty(len(self.charts))
+        context[mixture.TERMS_OUT] = address_of(terms)
+        folded_density(self.size, x, np.empty(self.size), np.empty(1), context)
+        return terms
+
+    def initial_point(self, seed: int) -> Array:
+        """Wider than the approximation, so that R-hat means something, but not where the density has collapsed."""
+        x, top = (
+            _INITIAL_SPREAD * np.random.default_rng(seed).normal(size=self.size),
+            self.terms(np.zeros(self.size)).max(),
+        )
+        while not self.terms(x).max() > top - 10 * self.size - 50:
+            x /= 2
+        return x
+
+    def unfold(self, draws: Array, rng: np.random.Generator) -> tuple[Array, np.ndarray]:
+        """The draws in z, and the chart of each."""
+        chosen = np.zeros(len(draws), dtype=np.int64)
+        if len(self.charts) > 1:
+            shares = softmax([self.terms(x) for x in draws], axis=1)
+            chosen = (rng.random(len(draws))[:, None] > shares.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        z = np.empty_like(draws)
+        for number, chart in enumerate(self.charts):
+            z[chosen == number] = chart.centre + draws[chosen == number] @ chart.root.T
+        return z, chosen
+
+
+def laplace_charts(landscape: Landscape) -> list[Chart]:
+    """The Laplace approximation of each mode that may matter, the heaviest first."""
+    roots, log_masses = [], []
+    for peak in landscape.peaks:
+        values, vectors = np.linalg.eigh(peak.information)
+        # Where the curvature is missing or misleading, any round shape will do: NUTS corrects it.
+        values = np.abs(values) if peak.converged and not peak.flat.size else np.maximum(np.abs(values), 1.0)
+        # The symmetric root turns coordinates least, so that the charts of different modes lie alike.
+        roots.append(vectors / np.sqrt(values) @ vectors.T)
+        log_masses.append(peak.value - np.log(values).sum() / 2)
+    masses = softmax(log_masses)
+    return [
+        Chart(landscape.peaks[k].z, roots[k], masses[k]) for k in np.argsort(-masses) if masses[k] > _NEGLIGIBLE_MASS
+    ]
+
+
+def refit(chart: Chart, z: Array, total: int) -> Chart:
+    """A chart that fits the draws, if there are enough of them, shrunk towards the old one."""
+    size = len(chart.centre)
+    if len(z) < 20 * size:
+        return chart
+    spread = np.atleast_2d(np.cov(np.linalg.solve(chart.root, z.T)))
+    values, vectors = np.linalg.eigh(chart.root @ (0.95 * spread + 0.05 * np.eye(size)) @ chart.root.T)
+    return Chart(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total)
