@@ -16,7 +16,7 @@ from bayes_ldv._inference.optimise import maximum_likelihood
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 
-# The powers of the prior, and the sensitivity that deserves notice, of Kallioinen, Paananen, Bürkner and Vehtari (2024).
+# The powers of the prior, and a notable sensitivity, as in Kallioinen, Paananen, Bürkner and Vehtari (2024).
 _POWERS = (0.99, 1.01)
 SENSITIVE = 0.05
 

@@ -40,6 +40,7 @@ class Margin:
 
     points: Array
     masses: Array
+    is_drawn: bool = False
 
     def binned(self, edges: Array) -> Array:
         return np.histogram(self.points, edges, weights=self.masses)[0]
@@ -53,7 +54,7 @@ def correlation_margin(prior: Prior, position: int) -> Margin:
     if len(prior.parameters.pairs) > 1 and len(prior.parameters.rule_order) > 1 and not prior.is_lkj:
         if prior not in _drawn:
             _drawn[prior] = prior.draw_part(np.random.default_rng(0), _DRAWS, np.flatnonzero(prior.is_correlation))
-        return Margin(_drawn[prior][:, position], np.full(_DRAWS, 1 / _DRAWS))
+        return Margin(_drawn[prior][:, position], np.full(_DRAWS, 1 / _DRAWS), is_drawn=True)
     edges = np.unique(np.clip(_EDGES, prior.lower[position], prior.upper[position]))
     points = (edges[1:] + edges[:-1]) / 2
     log_density = _log_margin(prior, position, points)

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._analysis.predictive import DRAWS, prior_check
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.held import Profile, Sensitivity
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.specification import Specification
 from bayes_ldv._data.sample import describe_dropped
@@ -20,6 +22,7 @@ from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posteri
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result, settled_loglik
 from bayes_ldv._reporting.layout import Summary
+from bayes_ldv._reporting.predictive import CheckTable, check_table
 from bayes_ldv._reporting.summary import model_summary
 
 if TYPE_CHECKING:
@@ -170,6 +173,53 @@ class Model:
 
         options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores)
         return self._announce(sample_posterior(self._family, self._prior, options))
+
+    def profile(self, parameter: str = "rho", level: float = 0.95) -> Profile:
+        """The profile likelihood of one parameter, by its label, with the interval that an LR test does not reject.
+
+        Unlike an estimate and its standard error, it shows skewness, a boundary and a second maximum. Print it, or use
+        its ``intervals``, ``table`` and ``plot(posterior=None)``. It takes the rows as independent, as ``mle()`` does.
+        """
+        return Profile(self, parameter, level)
+
+    def sensitivity(
+        self,
+        parameter: str = "rho",
+        *,
+        of: str,
+        grid: Any = None,
+        level: float = 0.95,
+        cov: str = "hessian",
+        cluster: str | None = None,
+        **effect: Any,
+    ) -> Sensitivity:
+        """Does selection change the answer? An ML estimate as a correlation is held at each value of a grid.
+
+        Print the result, or use its ``table``, ``sign_changes``, ``significance_changes`` and ``plot()``.
+
+        Parameters
+        ----------
+        parameter
+            The correlation to hold. Any others are estimated.
+        of
+            A label such as ``'beta[educ]'``, or a column such as ``'educ'`` for its average effect.
+        grid
+            The values to hold it at: by default from -0.95 to 0.95, in steps of 0.05, and on to 0.999 on the side
+            of an estimate beyond 0.9.
+        cov, cluster
+            As in `mle`.
+        effect
+            For an effect, arguments of ``fit.effects``, such as ``what='latent'``.
+        """
+        return Sensitivity(self, parameter, of, grid, level, cov, cluster, effect)
+
+    def prior_check(self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0) -> CheckTable:
+        """What the priors expect of the data: the table of ``fit.predictive_check``, with parameters from the prior.
+
+        Weak priors give wide intervals that hold the observed values. One far outside means that the priors all but
+        rule out these data. ``.plot()`` draws the table.
+        """
+        return check_table(prior_check(self._family, self._prior, draws, level, seed))
 
     def to_pymc(self) -> "pm.Model":
         """A fresh `pm.Model` with the density that `sample` samples, to extend or to sample in another way."""

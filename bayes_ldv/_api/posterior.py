@@ -1,16 +1,21 @@
 """The result of sampling."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._analysis.loo import loo
 from bayes_ldv._api.fit import Fit
-from bayes_ldv._reporting.correlations import posterior_table
+from bayes_ldv._reporting.choosing import chosen_labels
+from bayes_ldv._reporting.correlations import ROPE, posterior_table
+from bayes_ldv._reporting.cross_check import cross_check_table
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 
 class Posterior(Fit):
@@ -32,7 +37,7 @@ class Posterior(Fit):
         values = np.where(np.isnan(estimate.reported), np.nan, estimate.draws)
         return pd.DataFrame(values.reshape(len(index), -1), index, estimate.labels)
 
-    def correlations(self, level: float = 0.95, rope: float = 0.1) -> pd.DataFrame:
+    def correlations(self, level: float = 0.95, rope: float = ROPE) -> pd.DataFrame:
         """Is there selection, and do the data or the prior say so? One row for each correlation that the data inform.
 
         Print the table to read it in words. Its columns:
@@ -51,3 +56,35 @@ class Posterior(Fit):
             How much the posterior changes when the whole prior is raised to a power. From 0.05, the prior matters.
         """
         return posterior_table(self._result, level, rope)
+
+    def cross_check(self) -> pd.DataFrame:
+        """Do maximum likelihood, the posterior mode and the posterior agree, and if not, why?
+
+        Beside ``ml``, ``ml_se``, ``map``, ``mean`` and ``sd`` are two gaps in posterior standard deviations.
+        ``prior_gap``, from ML to the mode, is the prior's doing. ``shape_gap``, from the mode to the mean, is that of
+        the posterior's shape, as is ``skewness``. The ``verdict`` names any of these above 0.5 in size, and a prior
+        that cuts a standard error by a fifth.
+        """
+        return cross_check_table(self._result)
+
+    def loo(self) -> Any:
+        """ArviZ's leave-one-out cross-validation (PSIS), with its pointwise values.
+
+        What is left out is a person with all of their responses, a choice case, or a whole group of a panel. With
+        frequency weights the result is that of the repeated rows. ``elpd`` means something only beside another
+        model's: see `compare`. It warns where a Pareto k shows that the approximation fails.
+        """
+        return loo(self._result)
+
+    def plot_correlations(self, level: float = 0.95) -> "Figure":
+        """Each correlation's posterior over its prior. Where the two look alike, the data say little."""
+        from bayes_ldv._reporting.plots.distributions import plot_correlations
+
+        return plot_correlations(self._result, level)
+
+    def plot_trace(self, parameters: str | Sequence[str] | None = None) -> "Figure":
+        """Each chain's density and trace, for these labels or blocks, or for all. The chains should look alike."""
+        from bayes_ldv._reporting.plots.distributions import plot_trace
+
+        labels = chosen_labels([self._estimate], parameters, intercepts=True)
+        return plot_trace(self._result, [self._estimate.labels.index(label) for label in labels])

@@ -14,6 +14,7 @@ from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
 from bayes_ldv._reporting.summary import warning_parts
 
 _three, _two = partial(fixed, decimals=3), partial(fixed, decimals=2)
+ROPE = 0.1
 # Jeffreys's grades of a Bayes factor.
 _GRADES = ((100, "decisive"), (30, "very strong"), (10, "strong"), (3, "moderate"))
 # Above this overlap of prior and posterior, the data have added little.

@@ -1,0 +1,66 @@
+"""The figure of a prediction, or of an effect, along one variable."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_ldv._analysis.effects import effects, margins
+from bayes_ldv._analysis.population import levels_of, require_regressor
+from bayes_ldv._analysis.predictions import Quantity
+from bayes_ldv._data.frames import plain
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._inference.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Each point costs a pass over the rows for every draw, and a band needs no more draws than this.
+_POINTS, _DRAWS = 15, 1000
+
+
+def curve_figure(
+    result: Result, quantity: Quantity, variable: Any, values: Any, at: Any, *, slope: bool, **options: Any
+) -> "Figure":
+    from bayes_ldv._reporting.plots.estimates import plot_curves
+
+    family = result.family
+    name, alternative = variable if isinstance(variable, tuple) and len(variable) == 2 else (variable, None)
+    require_regressor(family, name, "plot_effects()")
+    column, levels = plain(family.sample.frame[name]), levels_of(family, name)
+    if isinstance(family, Conditional):
+        if alternative is None and len(family.sets.varies(column.factorize()[0] * 1.0)):
+            raise SpecificationError(
+                f"{name!r} differs between alternatives. Say whose to move, as in {(name, family.sets.labels[0])!r}."
+            )
+        if str(alternative) in family.sets.labels:
+            column = column[family.sets.alternative == family.sets.labels.index(str(alternative))]
+    if slope and levels is not None:
+        raise SpecificationError(f"{name!r} has levels, so it has no slope. Leave out slope=, or use effects().")
+    if values is None:
+        values = levels or np.unique(column.dropna()).tolist()
+        if levels is None and len(values) > _POINTS:
+            values = np.unique(np.linspace(*np.nanquantile(column, [0.01, 0.99]), _POINTS)).tolist()
+    if np.ndim(values) != 1 or len(set(values)) < 2:
+        raise SpecificationError(f"A curve needs two or more values of {name!r}. Give them with values=.")
+    parts = [] if at is None else list(at) if isinstance(at, list | tuple) else [at]
+    given = {key: value for part in parts if isinstance(part, Mapping) for key, value in part.items()}
+    if variable in given:
+        raise SpecificationError(f"at= sets {name!r}, which the curve runs along. Give its values with values=.")
+    grid = {variable: list(values) if levels else sorted(values)}
+    at = [*(part for part in parts if not isinstance(part, Mapping)), grid | given]
+    if (thetas := result.thetas) is not None and len(thetas) > _DRAWS:
+        kept = thetas[np.linspace(0, len(thetas) - 1, _DRAWS).astype(int)]
+        result = replace(result, estimate=replace(result.estimate, draws=kept[None]))
+    if slope:
+        table = effects(result, quantity, name, at, **options).droplevel("variable")
+        if "changed" in table.index.names:
+            table = table.xs("all" if alternative is None else str(alternative), level="changed")
+    else:
+        table = margins(result, quantity, at, **options)
+    label = name if alternative is None else f"{name}[{alternative}]"
+    title = table.attrs["quantity"] + " (NOT CONVERGED)" * (not result.estimate.converged)
+    joined = levels is None and len(values) > 2
+    return plot_curves(table, label, title, options["level"], joined=joined, zero=slope)

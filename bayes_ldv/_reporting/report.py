@@ -1,0 +1,175 @@
+"""The sections of a fit's report."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from importlib import metadata
+
+import numpy as np
+
+from bayes_ldv._analysis.coefficients import coefficient_table, tails
+from bayes_ldv._analysis.correlations import informed_correlations
+from bayes_ldv._analysis.effects import effects
+from bayes_ldv._analysis.loo import loo
+from bayes_ldv._analysis.population import regressors_of
+from bayes_ldv._analysis.predictions import Quantity
+from bayes_ldv._analysis.predictive import DRAWS, predictive_check
+from bayes_ldv._analysis.profile import profile
+from bayes_ldv._analysis.ridge import Ridge
+from bayes_ldv._errors import LdvWarning, SpecificationError, listing, warn
+from bayes_ldv._families.estimate import FIXED
+from bayes_ldv._inference.result import METHOD_NAMES, Result
+from bayes_ldv._reporting import summary
+from bayes_ldv._reporting.annotated import frame_grid, interval_columns
+from bayes_ldv._reporting.atomic import FilePath, as_path, replacing
+from bayes_ldv._reporting.choosing import chosen_labels
+from bayes_ldv._reporting.correlations import ROPE, point_table, posterior_table
+from bayes_ldv._reporting.cross_check import cross_check_table
+from bayes_ldv._reporting.identification import identification_parts
+from bayes_ldv._reporting.layout import Facts, Grid, Paragraph, Part, number
+from bayes_ldv._reporting.page import Section, alert, image, page
+from bayes_ldv._reporting.plots.distributions import plot_correlations, plot_trace
+from bayes_ldv._reporting.plots.estimates import plot_coefficients
+from bayes_ldv._reporting.plots.ridges import plot_profile
+from bayes_ldv._reporting.predictive import check_table
+from bayes_ldv._reporting.ridges import profile_parts
+
+# What keeps a report short and quick: parameters in its two figures, correlations profiled, and units for LOO.
+_MOST_COEFFICIENTS, _MOST_TRACES, _MOST_PROFILES, _MOST_UNITS = 24, 6, 2, 10_000
+
+
+def _html(parts: Iterable[Part]) -> str:
+    return "".join(part.html() for part in parts if part.text())
+
+
+def _warnings(result: Result, _: float) -> Iterator[str]:
+    return (alert(note.text) for note in result.notes)
+
+
+def _model(result: Result, _: float) -> Iterator[str]:
+    facts = summary.data_facts(result.family)
+    yield Facts(facts | {"Rows left out": facts.get("Rows left out", "none")} | summary.estimator_facts(result)).html()
+
+
+def _priors(result: Result, _: float) -> Iterator[str]:
+    if result.estimate.method in ("map", "posterior"):
+        yield summary.prior_grid(result.prior).html()
+
+
+def _estimates(result: Result, level: float) -> Iterator[str]:
+    estimate = result.estimate
+    grid = summary.coefficient_grid(coefficient_table(result, level), estimate.status, level)
+    yield _html([grid, Facts(summary.statistics_facts(result))])
+    slopes = [label for label, shown in zip(estimate.labels, estimate.has_se, strict=True) if shown]
+    slopes = [label for label in slopes if not label.endswith("Intercept]")]
+    if slopes:
+        labels = chosen_labels([estimate], slopes[:_MOST_COEFFICIENTS])
+        yield image(plot_coefficients({METHOD_NAMES[estimate.method]: result}, labels, level), "The estimates")
+    if len(slopes) > _MOST_COEFFICIENTS:
+        yield Paragraph(f"The figure shows the first {_MOST_COEFFICIENTS} of {len(slopes)}.").html()
+
+
+def _correlations(result: Result, level: float) -> Iterator[str]:
+    if not (positions := informed_correlations(result.family)):
+        return
+    if result.thetas is not None:
+        yield posterior_table(result, level, ROPE)._repr_html_()
+        yield image(plot_correlations(result, level), "The prior and posterior of each correlation")
+        return
+    yield point_table(result, level)._repr_html_()
+    estimate = result.estimate
+    is_plain_ml = estimate.method == "mle" and estimate.settings.get("cov") not in ("robust", "cluster")
+    if is_plain_ml and estimate.converged and not estimate.has(FIXED).any() and len(positions) <= _MOST_PROFILES:
+        for position in positions:
+            curve = profile(Ridge(result.family, position), level)
+            yield _html(profile_parts(curve))
+            yield image(plot_profile(curve, None, None), f"The profile likelihood of {curve.label}")
+
+
+def _identification(result: Result, _: float) -> Iterator[str]:
+    if informed_correlations(result.family):
+        yield _html(identification_parts(result)[1:])
+
+
+def _effects(result: Result, level: float) -> Iterator[str]:
+    if not regressors_of(result.family):
+        return
+    table = effects(result, Quantity.of(result.family, None), level=level, progress=False)
+    flat, keys = table.reset_index(), [*table.index.names, *["contrast"] * ("contrast" in table)]
+    columns = {key: (key, str) for key in keys[1:]} | {"estimate": ("estimate", number), "se": ("se", number)}
+    grid = frame_grid(flat.set_index(keys[0]), columns | interval_columns(level, number), keys[0])
+    text = f"The average {table.attrs['quantity']}: for one more unit of a number, or for a level against the first."
+    yield _html([Paragraph(text), Grid(grid.header, grid.rows, left=len(keys))])
+
+
+def _predictive(result: Result, level: float) -> Iterator[str]:
+    try:
+        table = check_table(predictive_check(result, DRAWS, level, seed=0))
+    except SpecificationError:
+        # The check has no meaning for these data or estimates.
+        return
+    yield table._repr_html_()
+    yield image(table.plot(), "Observed statistics against their replicates")
+
+
+def _cross_check(result: Result, _: float) -> Iterator[str]:
+    if result.thetas is not None:
+        yield cross_check_table(result)._repr_html_()
+
+
+def _sampler(result: Result, _: float) -> Iterator[str]:
+    if result.thetas is None:
+        return
+    sizes = np.nan_to_num(result.estimate.diagnostics["ess_bulk"])
+    slowest = [int(k) for k in np.argsort(sizes) if k not in result.family.parameters.hidden][:_MOST_TRACES]
+    yield Paragraph("The parameters with the smallest effective sample size. The chains should look alike.").html()
+    yield image(plot_trace(result, slowest), "Traces of the chains")
+
+
+def _loo(result: Result, _: float) -> Iterator[str]:
+    family = result.family
+    if result.thetas is None:
+        return
+    if family.n_units > _MOST_UNITS:
+        yield Paragraph("Not computed, since it takes long for so many rows. Call loo() on the posterior.").html()
+        return
+    try:
+        found = loo(result)
+    except SpecificationError:
+        return
+    facts = {
+        "Left out": f"one {family.unit_name} at a time, of {found.n_data_points:,}",
+        "elpd": f"{found.elpd:.1f} (se {found.se:.1f}); higher is better, among models of the same rows",
+        "Effective parameters": f"{found.p:.1f}",
+        "Largest Pareto k": f"{float(found.pareto_k.max()):.2f} (reliable up to {found.good_k:.2f})",
+    }
+    yield Facts(facts).html()
+
+
+_SECTIONS = {
+    "Warnings": _warnings,
+    "Model and data": _model,
+    "Estimates": _estimates,
+    "Are the errors correlated?": _correlations,
+    "Identification": _identification,
+    "Effects": _effects,
+    "Predictive check": _predictive,
+    "ML, MAP and posterior": _cross_check,
+    "Cross-validation": _loo,
+    "Sampler": _sampler,
+    "Priors": _priors,
+}
+
+
+def write_report(result: Result, path: FilePath, level: float) -> None:
+    tails(level)
+    if as_path(path).suffix.lower() not in (".html", ".htm"):
+        raise SpecificationError(
+            f"A report is a web page, so {str(path)!r} must end in .html. For other formats, use table()."
+        )
+    sections = [Section(title, partial(content, result, level)) for title, content in _SECTIONS.items()]
+    # Opening the file first finds a bad path before the work is done.
+    with replacing(path) as temporary:
+        text, failed = page(summary.fit_title(result), sections, f"Made by bayes_ldv {metadata.version('bayes-ldv')}.")
+        temporary.write_bytes(text.encode("utf-8", "xmlcharrefreplace"))
+    if failed:
+        warn(f"The report was written, but {listing(failed)} could not be completed. The page says why.", LdvWarning)
