@@ -60,7 +60,8 @@ def results_text(fits: Sequence[Fit], title: str = "", names: Sequence[str] | No
         parts.append(
             "Every fit passed its convergence checks." + " Read the warnings too." * any(f.warnings for f in fits)
         )
-    return "\n".join(map(one_line, "\n\n".join(filter(None, parts)).split("\n")))
+    text = "\n\n".join(filter(None, parts)).replace("print the model to see them", "the report lists them")
+    return "\n".join(map(one_line, text.split("\n")))
 
 
 def _finite(value: Any) -> Any:

@@ -91,10 +91,12 @@ def fit(request: Request, arguments: Namespace) -> bool:
     fits = [_estimate(model, method, request, not arguments.no_progress) for method in request.estimators]
     try:
         print(results_text(fits, request.title), flush=True)
-    finally:  # the files are wanted even if nobody reads the output to its end
-        written = folder and write_folder(folder, fits, save=True)
-    if written:
-        print(f"\n{written}")
+    except BrokenPipeError:  # the files are wanted even if nobody reads the output
+        if folder:
+            write_folder(folder, fits, save=True)
+        raise
+    if folder:
+        print(f"\n{write_folder(folder, fits, save=True)}")
     return all(fit.converged for fit in fits)
 
 
