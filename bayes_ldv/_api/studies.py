@@ -104,7 +104,8 @@ def monte_carlo(
         if failed:
             first = study._failed(name)[0][1]
             warn(
-                f"{failed:,} of {replications:,} fits by {name!r} failed, and are in no score. See .failures. The first: {first}",
+                f"{failed:,} of {replications:,} fits by {name!r} failed, and are in no score. "
+                f"See .failures. The first: {first}",
                 ConvergenceWarning,
             )
     return study

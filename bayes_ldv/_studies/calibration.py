@@ -141,7 +141,7 @@ class Calibration(Study):
 
     @property
     def verdict(self) -> str:
-        """``'failed'``, ``'passed'``, or ``'inconclusive'`` when too few replications gave ranks for a pass to count."""
+        """``'failed'``, ``'passed'``, or ``'inconclusive'`` when too few replications gave ranks to pass."""
         return "failed" if self.pvalue < FALSE_ALARM else "inconclusive" if self._doubt() else "passed"
 
     def _doubt(self) -> str:
@@ -163,8 +163,8 @@ class Calibration(Study):
         verdicts = {
             "passed": f"Passed: the ranks are consistent with a correct posterior (adjusted p = {self.pvalue:.2f})."
             + " This says nothing of the data sets that were not ranked." * (len(self._ranked) < self.replications),
-            "failed": f"FAILED: the ranks of {listing(table.index[table['pvalue'] * len(table) < FALSE_ALARM])} are not "
-            f"uniform. A correct model fails {FALSE_ALARM:.0%} of the time. If chains mixed badly, raise draws=; "
+            "failed": f"FAILED: the ranks of {listing(table.index[table['pvalue'] * len(table) < FALSE_ALARM])} are "
+            f"not uniform. A correct model fails {FALSE_ALARM:.0%} of the time. If chains mixed badly, raise draws=; "
             "otherwise the likelihood is not that of the simulated data.",
             "inconclusive": f"Inconclusive: {self._doubt()}",
         }

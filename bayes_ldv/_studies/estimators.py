@@ -85,6 +85,11 @@ def on_boundary(result: Result) -> list[str]:
     return [label for label, reached in zip(estimate.labels, edge, strict=True) if reached]
 
 
+def remarks(result: Result) -> Record:
+    categories = {note.category.__name__ for note in result.estimate.notes}
+    return {"boundary": on_boundary(result), "warnings": sorted(categories)}
+
+
 def as_table(answer: Any) -> pd.DataFrame:
     """What a function of the user's returned, as rows by name with a column of estimates."""
     if isinstance(answer, Real):
@@ -110,11 +115,7 @@ def written(answer: Any, level: float) -> Record:
     if isinstance(result, Result):
         if not result.estimate.converged:
             return {"error": non_convergence(result.estimate)}
-        table = coefficient_table(result, level)
-        extra = {
-            "boundary": on_boundary(result),
-            "warnings": sorted({note.category.__name__ for note in result.estimate.notes}),
-        }
+        table, extra = coefficient_table(result, level), remarks(result)
     else:
         table, extra = as_table(answer), {}
         if "se" in table.columns and "lower" not in table.columns:

@@ -65,7 +65,7 @@ class Run:
 
 
 def repeat(task: Task, title: str, identity: Record, plan: Plan) -> Run:
-    """`identity` is all that the results depend on besides the seed. A saved study may be resumed with more replications."""
+    """`identity` is all that the results depend on besides the seed. A saved study may gain replications."""
     from rich import progress as bars
     from rich.console import Console
 

@@ -70,8 +70,8 @@ class Template:
         counts = self.counts(family.sample.frequencies, "Simulation")
         if counts.sum() > _MOST_ROWS:
             raise SpecificationError(
-                f"The weights in {self.weights!r} stand for {counts.sum():,} rows, each of which needs its own simulated "
-                f"outcome, and the limit is {_MOST_ROWS:,}. Use a model without weights=."
+                f"The weights in {self.weights!r} stand for {counts.sum():,} rows, each of which needs its own "
+                f"simulated outcome, and the limit is {_MOST_ROWS:,}. Use a model without weights=."
             )
         rows = np.repeat(np.arange(len(counts)), counts)
         # In a panel the copies stay in their group; the copies of a choice are new cases.
@@ -94,9 +94,9 @@ class Template:
         family, own = self.build(frame), self.family
         if family.sample.dropped:
             raise SpecificationError(
-                f"A new data set loses rows ({describe_dropped(family.sample.dropped)}), which would bias the study. Any "
-                "row can be selected in a simulation, so each needs every regressor, at levels that selected rows have. "
-                "Fill in or remove the rows that lack one."
+                f"A new data set loses rows ({describe_dropped(family.sample.dropped)}), which would bias the study. "
+                "Any row can be selected in a simulation, so each needs every regressor, at levels that selected rows "
+                "have. Fill in or remove the rows that lack one."
             )
         labels, wanted = family.parameters.labels, own.parameters.labels
         if labels != wanted or family.parameters.hidden != own.parameters.hidden:
@@ -107,13 +107,13 @@ class Template:
                 old = old if rows is None else old[rows]
                 if len(new) != len(old):
                     raise SpecificationError(
-                        f"A simulated data set has {len(new):,} rows, and the model {len(old):,}. Keep the model's rows."
+                        f"Simulated data have {len(new):,} rows, and the model {len(old):,}. Keep the model's rows."
                     )
                 if (np.abs(new - old) > 1e-9 * np.nanmax(np.abs(old))).any():
                     raise SpecificationError(
                         f"The term {name!r} takes other values in each new data set, as center(), scale(), poly() and "
-                        "splines do when the rows change, so its coefficient would change its meaning. Compute it once, "
-                        "as a column, and put that in the formula."
+                        "splines do when the rows change, so its coefficient would change its meaning. Compute it "
+                        "once, as a column, and put that in the formula."
                     )
         return family
 

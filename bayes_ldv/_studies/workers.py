@@ -65,8 +65,8 @@ def _pack(task: Task) -> bytes:
         return cloudpickle.dumps(task)
     except Exception as error:
         raise SpecificationError(
-            f"The study cannot be sent to other processes ({describe(error)}). One of its functions refers to something "
-            "such as an open file or a lock: remove that, or pass workers=1."
+            f"The study cannot be sent to other processes ({describe(error)}). One of its functions refers to "
+            "something such as an open file or a lock: remove that, or pass workers=1."
         ) from None
 
 

@@ -1,0 +1,184 @@
+"""Kossova and Potanin's (2018) Monte Carlo study, and the MAP and the posterior on its smallest samples.
+
+Stop it at any time: the same command resumes, and so does one with more replications.
+"""
+
+import argparse
+from dataclasses import asdict
+
+import evidence
+import numpy as np
+from two_rules import BAYESIAN, CORRELATIONS, PAPER, SCORED, Design
+
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._studies.journal import Record
+from bayes_ldv._studies.runner import Plan, Run, repeat
+from bayes_ldv._studies.study import share_error, tally_reasons
+
+SIZES, GAP = (300, 1000, 5000), 0.05
+HEADS = ["β0", "β1", "β2", "β3", "σ"]
+# The win shares of their tables 1 and 3, in thousandths: by specification, pair and sample size.
+PUBLISHED = {
+    1: {
+        ("ML", "OLS"): ([558, 506, 534, 530, 611], [748, 648, 646, 581, 760], [843, 786, 781, 733, 875]),
+        ("TS", "OLS"): ([428, 458, 481, 508, 459], [634, 602, 617, 566, 627], [787, 749, 758, 724, 814]),
+        ("ML-0", "OLS"): ([489, 469, 489, 501, 545], [549, 572, 515, 516, 715], [643, 657, 575, 595, 858]),
+        ("TS-0", "OLS"): ([465, 441, 491, 488, 484], [529, 531, 517, 520, 637], [633, 647, 571, 592, 809]),
+        ("ML", "TS"): ([627, 576, 570, 539, 670], [641, 577, 570, 542, 660], [645, 612, 592, 540, 625]),
+    },
+    2: {
+        ("ML", "OLS"): ([473, 436, 441, 434, 544], [673, 562, 572, 593, 718], [809, 757, 748, 761, 870]),
+        ("TS", "OLS"): ([355, 332, 372, 354, 332], [545, 487, 467, 502, 507], [738, 695, 686, 705, 722]),
+        ("ML-0", "OLS"): ([444, 443, 450, 443, 522], [608, 517, 522, 537, 715], [702, 566, 577, 578, 856]),
+        ("TS-0", "OLS"): ([395, 416, 414, 404, 408], [570, 483, 502, 503, 592], [677, 552, 550, 556, 772]),
+        ("ML", "TS"): ([659, 647, 616, 625, 717], [667, 615, 654, 630, 697], [612, 642, 607, 619, 694]),
+    },
+}
+
+
+class Scores:
+    """The fits of one design, from runs that drew the same data sets."""
+
+    def __init__(self, design: Design, *runs: Run) -> None:
+        self.design, self.count = design, len(runs[0].records)
+        self.fits: dict[str, list[Record]] = {}
+        self.truth: list[Record] = [{} for _ in range(self.count)]
+        for run in runs:
+            names = PAPER if run is not runs[0] else design.estimators
+            for k, result in run.results.items():
+                self.truth[k] = result["truth"]
+            for name in names:
+                self.fits[name] = [each["result"]["fits"][name] if "result" in each else each for each in run.records]
+
+    def true(self, labels: list[str]) -> Array:
+        return np.array([[truth.get(label) for label in labels] for truth in self.truth], dtype=float)
+
+    def values(self, name: str, labels: list[str]) -> Array:
+        """Estimate, se, lower and upper, each by replication and label."""
+        rows = [[fit.get("values", {}).get(label, [None] * 4) for label in labels] for fit in self.fits[name]]
+        return np.moveaxis(np.array(rows, dtype=float), 2, 0)
+
+    def deviations(self, name: str) -> Array:
+        return np.abs(self.values(name, SCORED)[0] / self.true(SCORED) - 1)
+
+    def wins(self, first: str, second: str) -> Array:
+        """A fit that failed loses. A data set on which both failed has no winner, and does not count."""
+        ours, theirs = (np.where(np.isnan(d := self.deviations(name)), np.inf, d) for name in (first, second))
+        return (ours < theirs).sum(axis=0) / np.isfinite(np.minimum(ours, theirs)).sum(axis=0)
+
+    @property
+    def key(self) -> list[object]:
+        return [self.design.specification, f"{self.design.n:,}"]
+
+
+def win_tables(scores: list[Scores]) -> list[str]:
+    parts, gaps = [], []
+    for specification, published in PUBLISHED.items():
+        rows = []
+        for pair, by_size in published.items():
+            for own in (own for own in scores if own.design.specification == specification):
+                ours, theirs = own.wins(*pair), np.array(by_size[SIZES.index(own.design.n)]) / 1000
+                gaps += list(far := np.abs(ours - theirs).round(6) > GAP)
+                cells = [f"{a:.3f} ({b:.3f})" for a, b in zip(ours, theirs, strict=True)]
+                marked = [f"**{cell}**" if is_far else cell for cell, is_far in zip(cells, far, strict=True)]
+                rows.append([" over ".join(pair), own.key[1], *marked])
+        parts += [f"### Win shares, specification {specification}", evidence.table(["", "n", *HEADS], rows)]
+    error = np.hypot(share_error(0.5, scores[0].count), share_error(0.5, 1000))
+    lead = (
+        f"{scores[0].count:,} replications of each design. The paper's shares are in brackets, and gaps over {GAP} are "
+        f"bold: {sum(gaps)} of {len(gaps)}. A gap has a Monte Carlo standard error of up to {error:.3f}."
+    )
+    return [lead, *parts]
+
+
+def deviation_table(scores: list[Scores]) -> list[str]:
+    def cell(values: Array) -> str:
+        seen = values[~np.isnan(values)]
+        return f"{np.median(seen):.3f} ({seen.mean():.3f})" if len(seen) else ""
+
+    rows = [[*own.key, name, *map(cell, own.deviations(name).T)] for own in scores for name in own.fits]
+    return ["### Relative deviations: median (mean)", evidence.table(["spec.", "n", "", *HEADS], rows)]
+
+
+def failure_tables(scores: list[Scores], names: tuple[str, ...]) -> list[str]:
+    rows, reasons = [], []
+    for own in scores:
+        for name in names:
+            fits = own.fits[name]
+            failed = [(k, fit["error"]) for k, fit in enumerate(fits) if "error" in fit]
+            edge = np.mean([bool(fit.get("boundary")) for fit in fits])
+            peaks = np.mean([("MultipleModesWarning" in fit.get("warnings", ())) for fit in fits])
+            cpu = 1000 * np.array([fit.get("cpu", 0.0) for fit in fits])
+            times = f"{np.median(cpu):.0f}", f"{cpu.max():.0f} (no. {cpu.argmax()})"
+            rows.append([*own.key, name, len(failed), f"{edge:.1%}", f"{peaks:.1%}", *times])
+            reasons += [
+                [*own.key, name, len(found), ", ".join(map(str, found[:4])), text]
+                for found, text in tally_reasons(failed)
+            ]
+    header = ["spec.", "n", "", "failed", "on or past a boundary", "several maxima", "median CPU, ms", "slowest, ms"]
+    why = evidence.table(["spec.", "n", "", "fits", "first replications", "reason"], reasons) if reasons else ""
+    return ["### Failures, boundaries and cost", evidence.table(header, rows), why]
+
+
+def bayesian_tables(scores: list[Scores]) -> list[str]:
+    pairs = [("ML", "OLS"), *((name, rival) for name in BAYESIAN for rival in ("OLS", "ML"))]
+    wins = [
+        [own.key[0], " over ".join(pair), *(f"{share:.3f}" for share in own.wins(*pair))]
+        for own in scores
+        for pair in pairs
+    ]
+    rows = []
+    for own in scores:
+        true = own.true(CORRELATIONS)
+        for name in ("ML", *BAYESIAN):
+            estimate, _, lower, upper = own.values(name, CORRELATIONS)
+            for k, label in enumerate(CORRELATIONS):
+                given, covered = ~np.isnan(upper - lower)[:, k], ((lower <= true) & (true <= upper))[:, k]
+                share, rmse = covered[given].mean(), np.sqrt(np.nanmean((estimate - true)[:, k] ** 2))
+                coverage = f"{share:.3f} ({share_error(share, given.sum()):.3f})"
+                figures = [f"{value:.3f}" for value in (covered.mean(), np.nanmean((upper - lower)[:, k]), rmse)]
+                rows.append([own.key[0], name, f"`{label}`", given.sum(), coverage, *figures])
+    header = ["spec.", "", "", "intervals", "coverage (MC se)", "of all data sets", "mean width", "RMSE"]
+    return [
+        f"The first {scores[0].count:,} data sets of each specification at n = 300, with 2 chains of "
+        f"{scores[0].design.draws} draws. A win share has a Monte Carlo standard error of up to "
+        f"{share_error(0.5, scores[0].count):.3f}.",
+        "### Win shares",
+        evidence.table(["spec.", "", *HEADS], wins),
+        "### 95% intervals for the correlations",
+        evidence.table(header, rows),
+    ]
+
+
+def run(design: Design, replications: int, options: argparse.Namespace) -> Run:
+    name = f"{'paper' if design.estimators == PAPER else 'bayesian'}-{design.specification}-{design.n}"
+    plan = Plan(replications, design.seed(options.seed), options.workers, save=options.save / f"{name}.jsonl")
+    return repeat(design, name, asdict(design), plan)
+
+
+def main() -> None:
+    parser = evidence.parser(__doc__)
+    parser.add_argument("--replications", type=int, default=1000, help="of each of the paper's designs; 0 skips them")
+    parser.add_argument("--bayesian", type=int, default=300, help="replications of each extension; 0 skips it")
+    parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES, help="the paper's sample sizes")
+    options = parser.parse_args()
+    if options.replications:
+        designs = [Design(specification, n) for specification in PUBLISHED for n in options.sizes]
+        runs = [run(design, options.replications, options) for design in designs]
+        scores = [Scores(*pair) for pair in zip(designs, runs, strict=True)]
+        parts = [*win_tables(scores), *deviation_table(scores), *failure_tables(scores, PAPER[1:])]
+        cost = evidence.provenance(sum(each.cpu_seconds for each in runs), options.seed)
+        evidence.publish(options.page, "paper", [cost, *parts])
+    if options.bayesian:
+        designs = [Design(specification, SIZES[0], BAYESIAN) for specification in PUBLISHED]
+        runs = [run(design, options.bayesian, options) for design in designs]
+        # The paper's estimators on the same data sets come from its own files, where they are already done.
+        rivals = [run(Design(design.specification, design.n), options.bayesian, options) for design in designs]
+        scores = [Scores(*triple) for triple in zip(designs, runs, rivals, strict=True)]
+        parts = [*bayesian_tables(scores), *deviation_table(scores), *failure_tables(scores, BAYESIAN)]
+        cost = evidence.provenance(sum(each.cpu_seconds for each in runs), options.seed)
+        evidence.publish(options.page, "bayesian", [cost, *parts])
+
+
+if __name__ == "__main__":
+    main()
