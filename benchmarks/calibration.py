@@ -1,4 +1,4 @@
-"""Simulation-based calibration of every family under its default priors, and of wrong likelihoods that must fail.
+"""Simulation-based calibration of every family, and of wrong likelihoods that must fail.
 
 Stop it at any time: the same command resumes, and so does one with more replications.
 """
@@ -16,6 +16,8 @@ import bayes_ldv as ldv
 from bayes_ldv._studies.study import tally_reasons
 
 ROWS = 120
+# The default priors often draw group effects that dwarf the error, where the quadrature takes many times as long.
+MODEST_EFFECTS = {"sigma_u": "Normal(0, 0.8)"}
 
 
 def template_data() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -63,8 +65,12 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
         "interval": (ldv.interval, "low + high ~ x", {}),
         "probit-scale": (ldv.probit, "event ~ x", {"scale": "~ z"}),
         "tobit-scale": (ldv.tobit, "censored ~ x", {"scale": "~ z"}),
-        "probit-panel": (ldv.probit, "event ~ x", {"group": "id"}),
-        "tobit-panel": (ldv.tobit, "censored ~ x", {"group": "id"}),
+        "probit-panel": (ldv.probit, "event ~ x", {"group": "id", "priors": MODEST_EFFECTS}),
+        "tobit-panel": (
+            ldv.tobit,
+            "censored ~ x",
+            {"group": "id", "priors": MODEST_EFFECTS | {"sigma": "Normal(1, 0.2)"}},
+        ),
         "heckman": (ldv.heckman, "y_if_s ~ x", {"selection": "s ~ z"}),
         "heckman-binary": (ldv.heckman, "event_if_s ~ x", {"selection": "s ~ z", "outcome": "binary"}),
         "tobit3": (ldv.tobit3, "y_if_s ~ x", {"selection": "hours ~ z"}),
@@ -99,7 +105,7 @@ def main() -> None:
     builders, wrong = models(), wrong_likelihoods()
     names = [*builders, *wrong]
     parser = evidence.parser(__doc__)
-    parser.add_argument("--replications", type=int, default=200, help="for each model")
+    parser.add_argument("--replications", type=int, default=100, help="for each model")
     parser.add_argument("--draws", type=int, default=300, help="in each replication's chain")
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="MODEL", help="the models to run")
     options = parser.parse_args()

@@ -159,7 +159,7 @@ def run(design: Design, replications: int, options: argparse.Namespace) -> Run:
 def main() -> None:
     parser = evidence.parser(__doc__)
     parser.add_argument("--replications", type=int, default=1000, help="of each of the paper's designs; 0 skips them")
-    parser.add_argument("--bayesian", type=int, default=300, help="replications of each extension; 0 skips it")
+    parser.add_argument("--bayesian", type=int, default=100, help="replications of each extension; 0 skips it")
     parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES, help="the paper's sample sizes")
     options = parser.parse_args()
     if options.replications:

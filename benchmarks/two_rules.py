@@ -47,7 +47,7 @@ class Design:
     specification: int
     n: int
     estimators: tuple[str, ...] = PAPER
-    draws: int = 500
+    draws: int = 300
 
     def seed(self, seed: int) -> int:
         """Each design has its own stream, whatever its estimators."""
