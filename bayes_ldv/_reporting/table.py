@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ class Table:
         stars: bool | Sequence[float],
         digits: int,
     ) -> None:
-        if isinstance(digits, bool) or not isinstance(digits, Integral) or not 1 <= digits <= 17:
+        if type(digits) is bool or not isinstance(digits, int | np.integer) or not 1 <= digits <= 17:
             raise SpecificationError(f"digits={digits!r} is not valid. Give a whole number from 1 to 17.")
         if not isinstance(intervals, bool):
             raise SpecificationError(f"intervals={intervals!r} is not valid. Give True, and the level as level=.")
