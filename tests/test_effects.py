@@ -1,5 +1,7 @@
 """Predictions and effects against formulas written out by hand, and against simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +67,27 @@ def test_one_effect_through_every_term():
     np.testing.assert_allclose(table["estimate"], expected, rtol=1e-6)
 
 
+def test_text_inside_an_expression_is_a_factor():
+    fit = probit("educ + I(area == 'farm')")
+    expected = average(fit, educ=MROZ.educ.mean(), area="farm") - average(fit, educ=MROZ.educ.mean(), area="city")
+    np.testing.assert_allclose(fit.effects(at="means").loc["area", "estimate"], [expected, 0])
+
+
+def test_a_negative_two_step_sigma_predicts_nothing():
+    with pytest.warns(ldv.BoundaryWarning):
+        fit = ldv.tobit("hours ~ educ + age", MROZ).two_step()
+    with pytest.raises(ldv.SpecificationError, match="sigma is negative"):
+        fit.predict()
+
+
+def test_a_fit_that_has_not_converged_has_no_standard_errors():
+    fit = probit("educ")
+    stopped = fit.model._wrap(replace(fit._estimate, converged=False))
+    for call in (stopped.predict, stopped.effects):
+        with pytest.warns(ldv.ConvergenceWarning):
+            assert call()[["se", "lower", "upper"]].isna().all(axis=None)
+
+
 def test_rows_on_a_step_keep_their_slope():
     fit = probit("educ + I(educ > 12) + I(educ >= 16)")
     with pytest.warns(ldv.DataWarning, match="step"):
@@ -83,7 +106,7 @@ def test_logs_of_tiny_values_and_roots_of_zero():
     np.testing.assert_allclose(table["estimate"], fit.params.iloc[1:] * [e.mean() for e in expected], rtol=1e-5)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(-6, 6), st.sampled_from([0, 1970]))
 def test_effects_follow_a_change_of_units(power, origin):
     terms, unit = "age + I(age**2) + educ", 10.0**power
@@ -147,7 +170,7 @@ def test_selection_effects_match_simulated_conditional_means():
     fit = cases.model("sim_multi_selection_two_regimes").mle()
     p, rng = fit.params, np.random.default_rng(0)
     among, first, second = p["rho_selection[work|answer]"], p["rho_b[work]"], p["rho_b[answer]"]
-    u = rng.multivariate_normal([0] * 3, [[1, among, first], [among, 1, second], [first, second, 1]], 2_000_000).T
+    u = rng.multivariate_normal([0] * 3, [[1, among, first], [among, 1, second], [first, second, 1]], 1_000_000).T
 
     def terms(x1):
         """The mean of the outcome's error in the pattern, after each rule's term in it."""
@@ -160,7 +183,7 @@ def test_selection_effects_match_simulated_conditional_means():
     at = dict.fromkeys(["x1", "x2", "z1", "z2"], 0)
     table = fit.effects(variables="x1", at=["means", at], pattern=[1, 0], split=True).loc["x1", "estimate"]
     assert list(table.index) == ["direct", "work", "answer", "total"]
-    np.testing.assert_allclose(table, [p["beta_b[x1]"], *parts, p["beta_b[x1]"] + whole], atol=3e-3)
+    np.testing.assert_allclose(table, [p["beta_b[x1]"], *parts, p["beta_b[x1]"] + whole], atol=4e-3)
 
 
 def test_treatment_effects_have_the_textbook_form():

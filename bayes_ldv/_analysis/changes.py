@@ -111,12 +111,7 @@ def changes_of(family: Family, name: str, discrete: Any) -> Number | list[Contra
         if np.ndim(pair := discrete[name]) != 1 or len(pair) != 2:
             raise SpecificationError(f"discrete= gives {pair!r} for {name!r}. Give two values: (from, to).")
         return [_contrast(*(checked_value(family, name, value, "discrete=") for value in pair))]
-    column = plain(family.sample.frame[name])
-    levels = levels_of(family, name)
-    if levels is None and not pd.api.types.is_float_dtype(column):
-        # Text that enters through an expression, such as I(region == 'south').
-        levels = column.dropna().drop_duplicates().sort_values().tolist()
-    if levels is not None:
+    if (levels := levels_of(family, name)) is not None:
         return [_contrast(levels[0], level) for level in levels[1:]]
     number = Number(family, name)
     if discrete is True and np.isin(number.seen, (0, 1)).all():

@@ -28,6 +28,7 @@ class Averages:
     """A quantity on one population, and the rows on which it can be computed."""
 
     def __init__(self, result: Result, quantity: Quantity, population: Population, form: str = "dydx") -> None:
+        quantity.require_valid(result.theta)
         self.theta, self.quantity, self.population, self.form = result.theta, quantity, population, form
         self.predictor = quantity.on(population.frame)
         self.link, values = quantity.link(self.predictor), self.predictor.evaluate(result.theta)
@@ -64,6 +65,9 @@ class Averages:
         population, sets = self.population, self.population.sets
         if isinstance(change, Contrast):
             ends, multiplier = (change.start, change.end), np.ones(len(self.usable))
+            # An empty cell stays empty, so that every effect is an average over the same rows.
+            if not (filled := plain(population.frame[name]).notna().to_numpy()).all() and where is None:
+                where = filled
         else:
             ends = change.bracket(population.frame)
             x = plain(population.frame[name]).to_numpy(float) if self.form.endswith("ex") else 1.0

@@ -107,8 +107,8 @@ def iia_test(result: Result, drop: Any) -> TestResult:
     if sizes[tested].min() < 0:
         warn(
             "The difference of the two covariances is not positive definite, so the Hausman-McFadden statistic "
-            f"({statistic:.3f}) is unreliable; a negative one is given a p-value of 1. An LR test against a nested logit "
-            "does not have this fault.",
+            f"({statistic:.3f}) is unreliable; a negative one is given a p-value of 1. An LR test against a nested "
+            "logit does not have this fault.",
             IdentificationWarning,
         )
     null = f"the odds among the other alternatives do not depend on {listing(labels[k] for k in dropped)} (IIA)"

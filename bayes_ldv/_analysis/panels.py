@@ -45,7 +45,7 @@ def icc_values(result: Result, summarise: Uncertainty) -> Array:
 def icc(result: Result, level: float) -> pd.Series:
     with Uncertainty(result, level) as summarise:
         table = summarise.table(icc_values(result, summarise), pd.Index(["icc"]), "intraclass correlation")
-    return table.iloc[0]
+    return table.iloc[0].rename(f"intraclass correlation, with a {100 * level:g}% interval")
 
 
 def group_effects(result: Result, level: float) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from bayes_ldv._analysis.predictions import Quantity
-from bayes_ldv._data.frames import level_name, plain, require_column
+from bayes_ldv._data.frames import is_numeric, level_name, plain, require_column
 from bayes_ldv._data.sample import identifiers
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
@@ -31,7 +31,11 @@ def levels_of(family: Family, name: str) -> list[Any] | None:
     found = [terms.levels[name] for terms in family.terms.values() if name in terms.levels]
     if found:
         return list(dict.fromkeys(itertools.chain(*sorted(found, key=len))))
-    return [False, True] if plain(family.sample.frame[name]).dtype == bool else None
+    if pd.api.types.infer_dtype(family.sample.frame[name]) == "boolean":
+        return [False, True]
+    # Text can also enter through an expression, such as I(region == 'south').
+    column = plain(family.sample.frame[name])
+    return None if is_numeric(column) else column.dropna().drop_duplicates().sort_values().tolist()
 
 
 def checked_value(family: Family, name: str, value: Any, role: str) -> Any:

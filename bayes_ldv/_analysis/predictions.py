@@ -15,7 +15,7 @@ from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.multinomial import Multinomial
 from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Indices, Mask
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # How many numbers, rows times outputs times draws, a posterior holds at once.
 _CELLS_AT_ONCE = 20_000_000
@@ -46,9 +46,18 @@ class Quantity:
             if what not in (None, "conditional"):
                 raise SpecificationError(f"split=True splits the conditional mean, not what={what!r}. Leave one out.")
             return cls(family, "parts", given)
-        # A pattern is something to condition on, which the mean of a switching model does not do.
-        default = "conditional" if "pattern" in given and family.quantities[0] == "mean" else family.quantities[0]
+        # A pattern or a regime is something to condition on, which the mean of a switching model does not do.
+        default = "conditional" if given and family.quantities[0] == "mean" else family.quantities[0]
         return cls(family, what or default, given)
+
+    def require_valid(self, theta: Array) -> None:
+        """Two steps can give a negative sigma, which would turn probabilities round."""
+        parameters = self.family.parameters
+        if self.what != "latent" and (negative := np.flatnonzero((parameters.kinds == "positive") & (theta < 0))).size:
+            raise SpecificationError(
+                f"{parameters.labels[negative[0]]} is negative in this fit, so it predicts nothing but what='latent'. "
+                "Use mle() or sample()."
+            )
 
     def on(self, frame: pd.DataFrame) -> Predictor:
         predictor = self.family.predictor(frame, self.what, **self.options)
@@ -90,6 +99,7 @@ def _binary_index(family: Family, frame: pd.DataFrame) -> Function | None:
 
 def predict(result: Result, quantity: Quantity, data: Any, level: float, *, progress: bool = True) -> pd.DataFrame:
     family = result.family
+    quantity.require_valid(result.theta)
     frame = family.sample.frame if data is None else as_frame(data)
     if not len(frame):
         raise SpecificationError("The data have no rows to predict. Check the filter that made them.")

@@ -1,7 +1,9 @@
 """The estimate, standard error and interval of any function of the parameters: by the delta method, or from draws."""
 
+import html
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +24,13 @@ _STEP = 2e-3
 _PATIENCE_SECONDS = 2.0
 
 
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def slopes(function: Function, theta: Array, directions: Array, step: float = _STEP) -> Iterator[Array]:
     """Central differences along each column of `directions`."""
     for direction in directions[: len(theta)].T:
@@ -31,6 +40,28 @@ def slopes(function: Function, theta: Array, directions: Array, step: float = _S
 def spread_along(function: Function, theta: Array, directions: Array, step: float = _STEP) -> Array:
     """The length of the gradient. Along a root of the covariance, that is the delta method's standard error."""
     return np.sqrt(sum((slope**2 for slope in slopes(function, theta, directions, step)), np.zeros(())))
+
+
+class Estimates(pd.DataFrame):
+    """A data frame that prints under a line with what it estimates and its intervals' level, both kept in `attrs`."""
+
+    @property
+    def _constructor(self) -> type["Estimates"]:
+        return Estimates
+
+    def _caption(self) -> str:
+        if not ({"quantity", "level"} <= self.attrs.keys() and "lower" in self.columns):
+            return ""
+        return f"{self.attrs['quantity']}, with {100 * self.attrs['level']:g}% intervals\n"
+
+    def __repr__(self) -> str:
+        # pandas would hide the middle columns, which hold the standard errors, on a narrow terminal.
+        with pd.option_context("display.max_columns", 20):
+            return self._caption() + super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"<p>{html.escape(self._caption())}</p>{table}"
 
 
 class Uncertainty:
@@ -83,7 +114,9 @@ class Uncertainty:
         still works where the probability has rounded to 1.
         """
         if (thetas := self.result.thetas) is not None:
-            return self.of_draws(map(function, self.each(thetas)), len(thetas))
+            # Each draw's products are too short for BLAS threads, which only spin between them.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                return self.of_draws(map(function, self.each(thetas)), len(thetas))
         return self.delta(function, self.result.theta, link, index)
 
     def delta(
@@ -136,8 +169,6 @@ class Uncertainty:
         return np.stack([mean, sd, *np.quantile(draws, self._tails, axis=0, overwrite_input=True)], axis=-1)
 
     def table(self, values: Array, index: pd.Index, quantity: str) -> pd.DataFrame:
-        """The name of the columns says what was estimated and at which level, so that it prints with the numbers."""
-        columns = pd.Index(COLUMNS, name=f"{quantity}; {100 * self.level:g}% interval")
-        table = pd.DataFrame(values.reshape(-1, len(COLUMNS)), index, columns)
+        table = Estimates(values.reshape(-1, len(COLUMNS)), index, COLUMNS)
         table.attrs = {"quantity": quantity, "level": self.level}
         return table

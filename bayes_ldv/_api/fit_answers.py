@@ -41,7 +41,7 @@ class Answers(FitCore):
         what
             ``'latent'`` (x'beta), ``'mean'`` (of the outcome as observed), ``'conditional'`` (the mean given selection
             or no censoring) or ``'probability'`` (of the event, of each category, of selection or of no censoring).
-            The table's header says which was predicted.
+            The table's caption says which was predicted.
         pattern, regime
             In a selection system: the values of the rules to condition on, such as ``[1, None]``, and the regime whose
             outcome to predict.
