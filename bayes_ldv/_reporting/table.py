@@ -180,7 +180,7 @@ class Table:
         """The numbers of `to_frame`, each in its own cell: a spreadsheet would read "(0.01)" as -0.01."""
         frame, text = self.to_frame(), io.StringIO()
         ends = {end: f"{100 * self._level:g}% {end}" for end in ("lower", "upper")}
-        totals = {
+        totals: dict[str, dict[str, float]] = {
             "Observations": {name: result.family.nobs for name, result in self._results.items()},
             "Log-likelihood": {name: _loglik(result) for name, result in self._results.items()},
         }
