@@ -77,7 +77,8 @@ def point_correlations(result: Result, level: float) -> pd.DataFrame:
     if estimate.method == "two_step" or estimate.settings.get("cov") in ("robust", "cluster"):
         lambdas = [label.replace("rho", "lambda", 1) for label in table.index]
         tested = [own if own in coefficients.index else label for own, label in zip(lambdas, table.index, strict=True)]
-        statistics, tests = coefficients.loc[tested, "z"].to_numpy() ** 2, [f"Wald, of {label}" for label in tested]
+        statistics = coefficients.loc[tested, "z"].to_numpy() ** 2
+        tests = ["Wald" if label in table.index else "Wald, of lambda" for label in tested]
     else:
         statistics, tests = _likelihood_ratios(result, positions), ["LR"] * len(positions)
     return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test=tests)

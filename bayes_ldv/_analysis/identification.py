@@ -1,7 +1,7 @@
 """Where the information on each correlation comes from."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -45,18 +45,25 @@ def sources(result: Result) -> list[Source]:
         return [Source(family.rho, float(family.sample.frequencies @ family.selected))]
     if not isinstance(family, SelectionSystem):
         return []
-    layout, excluded, found = family.layout, family.layout.excluded(), []
-    m, seen = len(layout.rules), (np.array(layout.patterns) != UNSEEN)[layout.pattern_of_row]
-    for position, (later, k) in family.parameters.pairs.items():
-        outcome = layout.rules[later].equation if later < m else layout.regimes[later - m].equation
-        rows, exclusion = outcome.rows[seen[outcome.rows, k]], None
-        if position in excluded:
-            rule, variables = excluded[position]
-            tested = layout.gamma[k][_columns_with(rule.equation, variables)]
-            r2 = _explained(outcome, _mills_ratios(layout, result.theta, outcome.rows), k, family.sample.frequencies)
-            exclusion = Exclusion(rule.response.name, variables, _wald(result, tested), len(tested), r2)
-        found.append(Source(position, float(family.sample.frequencies[rows].sum()), exclusion))
-    return found
+    return [_source(result, family.layout, position) for position in family.parameters.pairs]
+
+
+def _source(result: Result, layout: Layout, position: int) -> Source:
+    """A rule that is seen only after another is selected by it, just as an outcome is."""
+    (later, k), m, frequencies = layout.parameters.pairs[position], len(layout.rules), layout.sample.frequencies
+    if later < m:
+        k, later = sorted((k, later), key=layout.parameters.rule_order.index)
+    rule, outcome = layout.rules[k], layout.rules[later].equation if later < m else layout.regimes[later - m].equation
+    rows = np.intersect1d(outcome.rows, rule.equation.rows)
+    source = Source(position, float(frequencies[rows].sum()))
+    is_gate = len(outcome.rows) == len(rows) and len(np.unique(rule.response.values[rows])) == 1
+    if position in layout.parameters.hidden or (later < m and not is_gate):
+        return source
+    variables = [name for name in rule.equation.terms.formula.columns if name not in outcome.terms.formula.columns]
+    tested = layout.gamma[k][_columns_with(rule.equation, variables)]
+    ratios = _mills_ratios(layout, result.theta, outcome.rows, only=k if later < m else None)
+    r2 = _explained(outcome, ratios, k, frequencies)
+    return replace(source, exclusion=Exclusion(rule.response.name, variables, _wald(result, tested), len(tested), r2))
 
 
 def _columns_with(equation: Equation, variables: list[str]) -> list[int]:
@@ -77,17 +84,16 @@ def _wald(result: Result, positions: Indices) -> float:
     return float(whitened @ whitened) if rank == len(positions) else np.nan
 
 
-def _mills_ratios(layout: Layout, theta: Array, rows: Indices) -> Array:
-    """One row for each rule that selects, and 0 where it was not reached."""
+def _mills_ratios(layout: Layout, theta: Array, rows: Indices, only: int | None) -> Array:
+    """One row for each rule, with 0 where it was not reached. With `only`, the other rules count as not reached."""
     indices = np.array(
         [theta[gamma] @ rule.equation.raw(rows) for gamma, rule in zip(layout.gamma, layout.rules, strict=True)]
     )
-    if layout.binary_outcome:
-        return layout.log_probability((1, UNSEEN), indices, theta)[1][:1]
     ratios, places = np.empty_like(indices), layout.pattern_of_row[rows]
     for place in np.unique(places):
         here = places == place
-        ratios[:, here] = layout.log_probability(layout.patterns[place], indices[:, here], theta)[1]
+        pattern = tuple(value if only in (None, k) else UNSEEN for k, value in enumerate(layout.patterns[place]))
+        ratios[:, here] = layout.log_probability(pattern, indices[:, here], theta)[1]
     return ratios
 
 

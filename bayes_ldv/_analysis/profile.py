@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.ridge import SAME, Ridge
 from bayes_ldv._errors import ConvergenceWarning
-from bayes_ldv._families.estimate import Note
-from bayes_ldv._inference.optimise import maximum_likelihood
+from bayes_ldv._families.estimate import BOUNDARY, Note
+from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit
 from bayes_ldv._numerics.compiler import Array
 
 # Steps aim to change the root of the LR statistic by this much, until it is this far beyond its critical value.
@@ -44,6 +44,9 @@ def critical_value(level: float) -> float:
 class _Walk:
     """Steps along a ridge, on a scale where the parameter has no ends (but sigma_u, which can be 0)."""
 
+    scale: np.ufunc
+    unscale: np.ufunc
+
     def __init__(self, ridge: Ridge, critical: float) -> None:
         self.ridge, self.far = ridge, np.sqrt(critical) + _BEYOND
         parameters = ridge.family.parameters
@@ -58,7 +61,7 @@ class _Walk:
             self.scale = self.unscale = np.positive
             self.limits = (0.0 if kind == "positive" else -np.inf, np.inf)
             reach = 1e3 * np.nanmax([unit, ridge.best.se[ridge.position], abs(centre)])
-            self.ends = max(centre - reach, self.limits[0]), centre + reach
+            self.ends = max(centre - reach, self.limits[0] + 1e-8 * unit), centre + reach
         self.first_step = (unit if self.scale is np.positive else 1.0) / np.sqrt(ridge.family.total_weight)
 
     def from_peak(self, theta: Array, height: float) -> None:
@@ -142,9 +145,12 @@ def profile(ridge: Ridge, level: float) -> Curve:
 def _higher_branches(ridge: Ridge, values: list[float]) -> list[tuple[Array, float]]:
     """Holding a parameter can raise a maximum that the free model lacks. Look for one where it would matter."""
     found = []
-    for value in values if set(ridge.family.searched()) - {ridge.position} else ():
+    for value in values:
         known = ridge.fits[value]
-        fit = ridge.fit(value, known.values, search=True)
+        # A parameter that starts on its boundary may stay there, where the slope vanishes.
+        if not (is_pressed := known.has(BOUNDARY).any()) and set(ridge.family.searched()) <= {ridge.position}:
+            continue
+        fit = ridge.fit(value, ridge.family.start(plain_fit) if is_pressed else known.values, search=True)
         if fit is not None and fit.loglik > known.loglik + 10 * SAME:
             found.append((fit.values, fit.loglik))
     return found

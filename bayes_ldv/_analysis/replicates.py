@@ -17,11 +17,11 @@ from bayes_ldv._families.continuous import Interval
 from bayes_ldv._families.selection.patterns import UNSEEN, show
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.tobit3 import Tobit3
-from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # Both take the responses, and the sample's row that each entry belongs to, since weights repeat rows.
 type Statistics = Callable[[list[Array], Indices], dict[str, float]]
-type Events = Callable[[list[Array], Indices], Array]
+type Events = Callable[[list[Array], Indices], Array | Mask]
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _shape(name: str, y: Array) -> dict[str, float]:
     mean, sd = y.mean(), y.std()
     scaled = (y - mean) / sd
     figures = [mean, sd, (scaled * scaled) @ scaled / len(y), *np.quantile(y, [0.05, 0.5, 0.95])]
-    return dict(zip(names, figures, strict=True))
+    return dict(zip(names, map(float, figures), strict=True))
 
 
 def _binary(family: Binary) -> Plan:
@@ -110,7 +110,7 @@ def _choices(family: Conditional) -> Plan:
 def _tobit(family: Tobit) -> Plan:
     name, limits = family.responses[0].name, {"lower": family.lower, "upper": family.upper}
 
-    def inside(values: list[Array], rows: Indices) -> Array:
+    def inside(values: list[Array], rows: Indices) -> Mask:
         return ((values[0] > family.lower[rows]) & (values[0] < family.upper[rows]))[:, None]
 
     def statistics(values: list[Array], rows: Indices) -> dict[str, float]:

@@ -9,6 +9,7 @@ from bayes_ldv._analysis.loo import require_comparable
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._errors import ConvergenceWarning, SpecificationError, listing, warn
+from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.choosing import chosen_labels
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def plot_coefficients(
     from bayes_ldv._reporting.plots.estimates import plot_coefficients as plot
 
     try:
-        results = table(*fits, names=names)._results
+        results: dict[str, Result] = table(*fits, names=names)._results
     except SpecificationError as error:
         raise SpecificationError(str(error).replace("table()", "plot_coefficients()")) from None
     return plot(results, chosen_labels([result.estimate for result in results.values()], parameters), level)

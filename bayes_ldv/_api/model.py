@@ -93,7 +93,7 @@ class Model:
         fix: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | pd.Series | None = None,
     ) -> Fit:
-        """Maximum likelihood. Where the likelihood may have several maxima, it searches for them and returns the highest.
+        """Maximum likelihood. Where there may be several maxima, it searches for them and returns the highest.
 
         Parameters
         ----------

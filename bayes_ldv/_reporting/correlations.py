@@ -9,7 +9,7 @@ from bayes_ldv._analysis.correlations import SENSITIVE, point_correlations, post
 from bayes_ldv._errors import MultipleModesWarning, listing
 from bayes_ldv._families.estimate import BOUNDARY, FIXED
 from bayes_ldv._inference.result import Result
-from bayes_ldv._reporting.annotated import Annotated, frame_grid, interval_columns
+from bayes_ldv._reporting.annotated import Annotated, Columns, frame_grid, interval_columns
 from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
 from bayes_ldv._reporting.summary import warning_parts
 
@@ -28,7 +28,7 @@ def posterior_table(result: Result, level: float, rope: float) -> Annotated:
         for factor, bound in zip(table["bayes_factor"], table["bayes_factor_is_bound"], strict=True)
     ]
     shown = table.assign(factor=factors)
-    columns = {
+    columns: Columns = {
         "mean": ("mean", _three),
         **interval_columns(level, _three),
         "p_positive": ("P(>0)", _probability),
@@ -81,7 +81,7 @@ def point_table(result: Result, level: float) -> Annotated:
         point_correlations(result, level),
         dict(zip(result.estimate.labels, result.estimate.status, strict=True)),
     )
-    columns = {
+    columns: Columns = {
         "estimate": ("estimate", _three),
         "se": ("se", _three),
         **interval_columns(level, _three),

@@ -3,7 +3,7 @@
 from bayes_ldv._analysis.cross_check import AGREE, EDGE, FAILED, NO_ML, NOTABLE, PRIOR, SKEWED, cross_check
 from bayes_ldv._errors import listing
 from bayes_ldv._inference.result import Result
-from bayes_ldv._reporting.annotated import Annotated, frame_grid
+from bayes_ldv._reporting.annotated import Annotated, Columns, frame_grid
 from bayes_ldv._reporting.layout import Paragraph, fixed, number
 
 _ADVICE = {
@@ -21,7 +21,7 @@ def _gap(value: float) -> str:
 
 def cross_check_table(result: Result) -> Annotated:
     table = cross_check(result)
-    columns = {
+    columns: Columns = {
         "ml": ("ML", number),
         "map": ("MAP", number),
         "mean": ("mean", number),

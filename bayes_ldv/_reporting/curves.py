@@ -42,7 +42,8 @@ def curve_figure(
     if values is None:
         values = levels or np.unique(column.dropna()).tolist()
         if levels is None and len(values) > _POINTS:
-            values = np.unique(np.linspace(*np.nanquantile(column, [0.01, 0.99]), _POINTS)).tolist()
+            low, high = np.nanquantile(column, [0.01, 0.99])
+            values = np.unique(np.linspace(low, high, _POINTS)).tolist()
     if np.ndim(values) != 1 or len(set(values)) < 2:
         raise SpecificationError(f"A curve needs two or more values of {name!r}. Give them with values=.")
     parts = [] if at is None else list(at) if isinstance(at, list | tuple) else [at]

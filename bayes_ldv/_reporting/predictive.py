@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from bayes_ldv._analysis.predictive import Replication
 from bayes_ldv._errors import listing
-from bayes_ldv._reporting.annotated import Annotated, frame_grid, interval_columns
+from bayes_ldv._reporting.annotated import Annotated, Columns, frame_grid, interval_columns
 from bayes_ldv._reporting.layout import Paragraph, fixed, number
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class CheckTable(Annotated):
 def check_table(check: Replication) -> CheckTable:
     table, three = check.table, partial(number, digits=3)
     outside = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
-    columns = {
+    columns: Columns = {
         "observed": ("observed", three),
         "replicated": ("replicated", three),
         **interval_columns(check.level, three),

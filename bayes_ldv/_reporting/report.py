@@ -47,7 +47,9 @@ def _warnings(result: Result, _: float) -> Iterator[str]:
 
 def _model(result: Result, _: float) -> Iterator[str]:
     facts = summary.data_facts(result.family)
-    yield Facts(facts | {"Rows left out": facts.get("Rows left out", "none")} | summary.estimator_facts(result)).html()
+    facts |= {"Rows left out": facts.get("Rows left out", "none")} | summary.estimator_facts(result)
+    # The priors have a section of their own.
+    yield Facts({name: text for name, text in facts.items() if name != "Priors"}).html()
 
 
 def _priors(result: Result, _: float) -> Iterator[str]:

@@ -4,7 +4,7 @@ from functools import partial
 
 from bayes_ldv._analysis.profile import Curve
 from bayes_ldv._analysis.sensitivity import Path
-from bayes_ldv._reporting.annotated import frame_grid, interval_columns
+from bayes_ldv._reporting.annotated import Columns, frame_grid, interval_columns
 from bayes_ldv._reporting.layout import Facts, Paragraph, Part, fixed, number
 from bayes_ldv._reporting.summary import warning_parts
 
@@ -44,7 +44,7 @@ def sensitivity_parts(path: Path) -> list[Part]:
     last, stride = len(table) - 1, -(-len(table) // _MOST_ROWS)
     # From the middle outwards, so that the default grid shows 0.
     shown = table.iloc[sorted({0, last, *range(last // 2 % stride, last, stride)})]
-    columns = {
+    columns: Columns = {
         "estimate": ("estimate", number),
         "se": ("se", number),
         **interval_columns(path.level, number),

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,12 @@ def plot_coefficients(results: Mapping[str, Result], labels: list[str], level: f
     figure, axes = panels(len(labels), 3, (2.9 if len(labels) > 1 else 5.0, 0.7 + 0.18 * len(results)))
     for line, (name, result) in enumerate(results.items()):
         table, colour = coefficient_table(result, level), COLOURS[line % len(COLOURS)]
-        style = {"color": colour, "marker": _MARKERS[line % len(_MARKERS)], "markersize": 5, "linestyle": ""}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": _MARKERS[line % len(_MARKERS)],
+            "markersize": 5,
+            "linestyle": "",
+        }
         for panel, label in zip(axes, labels, strict=True):
             if label in table.index:
                 value, lower, upper = table.loc[label, ["estimate", "lower", "upper"]]

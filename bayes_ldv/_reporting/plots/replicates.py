@@ -47,11 +47,11 @@ def _title(panel: Axes, title: str) -> None:
     panel.set_title("\n".join(map(literal, textwrap.wrap(title, 38))), fontsize="small")
 
 
-def _edges(values: Array) -> Array:
+def _edges(values: Array) -> list[float]:
     """Without the far tails, which a prior makes very long. Shares lie on a lattice, which the bins must follow."""
     low, high = np.quantile(values, [0.005, 0.995], method="nearest")
     if high - low <= 1e-9 * abs(high):
-        return low + np.array([-0.005, 0.005]) * (abs(low) or 1.0)
+        return [low + side * 0.005 * (abs(low) or 1.0) for side in (-1, 1)]
     step = max(np.diff(np.unique(values)).min(), (high - low) / 1000)
     width = step * np.ceil((high - low) / step / 25)
-    return np.arange(low - step / 2, high + width, width)
+    return np.arange(low - step / 2, high + width, width).tolist()
