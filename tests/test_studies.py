@@ -33,7 +33,9 @@ def test_scores_match_the_theory_of_least_squares(rows):
     for name, exact in {"bias": 0, "rmse": sd, "sd": sd, "coverage": coverage, "se_ratio": shrink}.items():
         assert abs(slope[name] - exact) < 3 * slope[f"{name}_mcse"]
     assert abs(sigma.bias - 1.5 * (shrink - 1)) < 3 * sigma.bias_mcse
-    assert [slope.bias_mcse, slope.rmse_mcse, slope.sd_mcse] == pytest.approx(sd / np.sqrt([120, 240, 240]), rel=0.3)
+    errors = slope[["bias_mcse", "rmse_mcse", "sd_mcse"]].tolist()
+    # The last two rest on fourth moments, so with 120 replications they are themselves uncertain by about 15%.
+    assert errors == pytest.approx((sd / np.sqrt([120, 240, 240])).tolist(), rel=0.45)
     data, own = study.data(17), study.estimates.query("replication == 17")
     assert own.estimate.to_numpy()[:2] == pytest.approx(np.polyfit(data.x, data.y, 1)[::-1])
 
@@ -136,12 +138,12 @@ def test_the_uniformity_test_is_exact():
 
 
 def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one(rows):
-    model, options = ldv.probit("s ~ z", rows), {"replications": 56, "draws": 150, **HERE}
+    model, options = ldv.probit("s ~ z", rows), {"replications": 66, "draws": 150, **HERE}
     right = ldv.calibrate(model, **options)
     wrong = ldv.calibrate(model, simulate=ldv.logit("s ~ z", rows).simulate, **options)
     assert (right.verdict, wrong.verdict) == ("passed", "failed") and "FAILED" in str(wrong)
-    constant = [k for k in range(56) if right.data(k).s.nunique() == 1]
-    assert right.failures.replication.tolist() == constant and len(right.ranks) == 56 - len(constant)
+    constant = [k for k in range(66) if right.data(k).s.nunique() == 1]
+    assert right.failures.replication.tolist() == constant and len(right.ranks) == 66 - len(constant)
     figure = wrong.plot()
     assert any(axes.get_title().endswith("(fails)") for axes in figure.axes)
     plt.close(figure)
