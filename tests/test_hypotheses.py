@@ -52,6 +52,12 @@ def test_a_ratio_by_the_delta_method(fit, factor, value):
     assert fit.wald(f"{text} = {value}").statistic == pytest.approx(((estimate - value) / se) ** 2, rel=1e-6)
 
 
+def test_powers_and_functions(fit):
+    b = fit.params["beta[educ]"]
+    table = fit.derived(["-educ**2", "2^educ * 1e-1", "normal(log(beta[educ]))"])
+    np.testing.assert_allclose(table["estimate"], [-(b**2), 2**b / 10, norm.cdf(np.log(b))])
+
+
 def test_labels_with_brackets_commas_and_operators():
     data = cases.data("beps").assign(old=lambda d: np.where(d.age > 50, "a, b = c", "a"))
     fit = ldv.multinomial_logit("vote ~ old + I(europe**2)", data).mle()

@@ -37,7 +37,7 @@ _ARITHMETIC: dict[type, Any] = {
 }
 _ORDERINGS: dict[type, Any] = {ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.Lt: np.less, ast.LtE: np.less_equal}
 _WORDS = {"=": "==", "==": "==", "^": "**", "&": " and ", "|": " or "}
-_OTHER_TOKENS = r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>\w+(?:\[[^\]]*\]?)?)|[<>=!]=|\S"
+_OTHER_TOKENS = r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>\w+(?:\[[^\]]*\]?)?)|[<>=!]=|\*\*|\S"
 
 
 def _apply(function: Any, *operands: Node) -> Node:
