@@ -86,9 +86,7 @@ def _pool(result: Result) -> TestResult | str:
         return "The pooling test needs sigma_u to be estimated, and fix= holds it. Fit again without that."
     if estimate.status[family.sigma_u] != BOUNDARY:
         held = {estimate.labels[k]: float(estimate.values[k]) for k in np.flatnonzero(estimate.has(FIXED))}
-        # The likelihood depends on sigma_u through its square, so this is 0 to rounding, and leaves room to difference.
-        nearly_zero = 1e-9 * float(estimate.values[family.sigma_u])
-        if not (pooled := plain_fit(family, held | {"sigma_u": nearly_zero})).converged:
+        if not (pooled := plain_fit(family, held | {"sigma_u": 0.0})).converged:
             return "The pooled model did not converge, so there is nothing to compare with. Simplify the model."
         statistic = max(2 * float(estimate.loglik - pooled.loglik), 0.0)
     return TestResult("Likelihood ratio test", "sigma_u = 0: the groups have no effects", statistic, 1, boundary=True)

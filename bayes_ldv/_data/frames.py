@@ -38,7 +38,7 @@ def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
         raise SpecificationError(
             f"The data have no column {name!r}, which {role} names. {suggestion(name, frame.columns)}"
         )
-    if frame.columns.get_indexer_for([name]).size > 1:
+    if not frame.columns.is_unique and (frame.columns == name).sum() > 1:
         raise DataError(f"The data have several columns named {name!r}. Rename or remove all but one.")
 
 

@@ -208,8 +208,9 @@ class Parameters:
         """How far each parameter can move, in the kernels' basis, before the likelihood changes its shape."""
         room = self.units.copy()
         for block in self.blocks.values():
+            # The likelihood is even in sigma_u, so 0 is no edge for it.
             if block.kind in ("positive", "ratio"):
-                room[block.positions] = centred[block.positions]
+                room[block.positions] = centred[block.positions] + 0.01 * block.unit * (block.name == "sigma_u")
             elif block.kind == "ordered":
                 room[block.positions] = np.diff(centred[block.positions]).min(initial=block.unit[0])
         if self.pairs:

@@ -13,8 +13,9 @@ from bayes_ldv._families.estimate import ESTIMATED, SEPARATED, UNIDENTIFIED, Est
 from bayes_ldv._families.mills import compress
 from bayes_ldv._inference.charts import Chart, FoldedTarget, laplace_charts, refit
 from bayes_ldv._inference.convergence import MIN_ESS, Checks, diagnose
+from bayes_ldv._inference.findings import prior_influence
 from bayes_ldv._inference.nuts import run_nuts
-from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit, prior_influence
+from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit
 from bayes_ldv._inference.priors import FLAT, Prior
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array

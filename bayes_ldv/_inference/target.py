@@ -18,6 +18,7 @@ from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.transform import constrain
 
 _STEP = 1e-5
+_NEARLY_SINGULAR = 1e-3
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_int64)
 _callbacks: WeakKeyDictionary[Prior, Any] = WeakKeyDictionary()
 
@@ -107,34 +108,38 @@ class Target:
     def information(self, z: Array) -> Array:
         if z.tobytes() != self._last:
             self(z)
-        parameters, (for_prior, for_kernels, _) = self.space.parameters, self.space.jacobians(z)
-        own = self.likelihood.information(parameters.basis @ self._centred, parameters.room(self._centred))
+        parameters = self.space.parameters
+        room = parameters.room(self._centred)
+        if len(parameters.pairs) > 1 and room[list(parameters.pairs)].min() < _NEARLY_SINGULAR:
+            # One correlation has hardly any room on its own here, while z moves them together along the edge.
+            information = self._differenced(self._words, z, np.arange(len(z)))
+            self._last = b""
+            return (information + information.T) / 2
+        for_prior, for_kernels, _ = self.space.jacobians(z)
+        own = self.likelihood.information(parameters.basis @ self._centred, room)
         normal = self.space.prior.normal_terms[0] @ for_prior
         rest = normal.T @ normal
         # What remains is cheap: difference it with the likelihood's gradient held as it is.
         held, slope = self._words.copy(), self._slope.copy()
         held[[density.EVALUATE, density.LIKELIHOOD, density.CENTRED_OUT]] = 0, address_of(slope), 0
-        ends = np.zeros((2, len(z)))
-        for k in self._curved:
-            for end, step in zip(ends, (-_STEP, _STEP), strict=True):
+        rest[self._curved] = self._differenced(held, z, self._curved)
+        rest[:, self._curved] = rest[self._curved].T
+        return for_kernels.T @ own @ for_kernels + rest
+
+    @staticmethod
+    def _differenced(words: Indices, z: Array, coordinates: Indices) -> Array:
+        """Rows of minus the Hessian, by central differences of the gradient."""
+        ends = np.zeros((2, len(coordinates), len(z)))
+        for gradients, step in zip(ends, (-_STEP, _STEP), strict=True):
+            for gradient, k in zip(gradients, coordinates, strict=True):
                 moved = z.copy()
                 moved[k] += step
-                if log_density(held, moved, end) == -np.inf:
-                    log_density(held, z, end)
-            rest[k] = rest[:, k] = (ends[0] - ends[1]) / (2 * _STEP)
-        return for_kernels.T @ own @ for_kernels + rest
+                if log_density(words, moved, gradient) == -np.inf:
+                    log_density(words, z, gradient)
+        return (ends[0] - ends[1]) / (2 * _STEP)
 
     def chart(self, origin: Array, axes: Array) -> Indices:
         """A context for `log_density` in other coordinates, which threads may share. Keep the arrays alive."""
         words = self._words.copy()
         words[[density.ORIGIN, density.AXES, density.CENTRED_OUT]] = address_of(origin), address_of(axes), 0
         return words
-
-
-def log_prior(prior: Prior, likelihood: Likelihood, thetas: Array) -> Array:
-    """The prior's log density at each row of natural parameters, up to a constant."""
-    space = Space(prior, thetas[0], np.full(len(prior.source), np.nan), hold_hidden=False)
-    target, nothing = Target(likelihood, space, jacobian=False), np.zeros(len(prior.source))
-    words = target.chart(space.origin, space.axes)
-    words[[density.EVALUATE, density.LIKELIHOOD]] = 0, address_of(nothing)
-    return np.array([log_density(words, space.z_of(theta), np.empty(len(theta))) for theta in thetas])

@@ -72,7 +72,7 @@ def _add_part(
         )
     else:
         transform = Bounded(prior, positions, shape)
-    variable = define("Prior", start[positions].reshape(shape), draw, log_density)(given)
+    variable = define("Prior", start[positions].reshape(shape), draw, log_density).variable(given)
     variable = model.register_rv(
         variable, name, dims=tuple(blocks[0].coords) if is_block else None, default_transform=transform
     )
@@ -141,6 +141,6 @@ def _add_observed(model: pm.Model, family: Family, prior: Prior, theta: Any, anc
         )
         return by_unit if family.unit_weights is None else by_unit * family.unit_weights
 
-    variable = define("Likelihood", data, draw, log_density)(theta)
+    variable = define("Likelihood", data, draw, log_density).variable(theta)
     # As a constant, so that PyMC does not take an unobserved outcome's NaN for a value to impute.
     model.register_rv(variable, observed_name(family), observed=pt.constant(data), dims=tuple(observed_coords(family)))

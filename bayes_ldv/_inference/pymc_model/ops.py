@@ -89,13 +89,16 @@ class _Drawn(RandomVariable):
     log_density: Callable[[Any, Any], Any]
     typical: Array
 
+    def variable(self, given: Any) -> Any:
+        return self(given, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+
     def _supp_shape_from_params(self, *_: Any, **__: Any) -> tuple[int, ...]:
         return self.core_shape
 
     def rng_fn(self, rng: np.random.Generator, given: Array, size: Any) -> Array:
         batch = given.shape[:-1] if size is None else tuple(size)
         rows = np.broadcast_to(given, (*batch, given.shape[-1])).reshape(-1, given.shape[-1])
-        return np.array([self.draw(rng, row) for row in rows]).reshape(*batch, *self.core_shape)
+        return np.array([self.draw(rng, row) for row in rows]).reshape((*batch, *self.core_shape))
 
 
 def define(name: str, typical: Array, draw: Callable[..., Array], log_density: Callable[[Any, Any], Any]) -> Any:

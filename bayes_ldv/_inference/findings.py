@@ -1,0 +1,162 @@
+"""What a peak means for each parameter, and what to tell the user about it."""
+
+import numpy as np
+
+from bayes_ldv._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    MultipleModesWarning,
+    PriorWarning,
+    SeparationWarning,
+    listing,
+)
+from bayes_ldv._families.estimate import (
+    BOUNDARY,
+    ESTIMATED,
+    FIXED,
+    SEPARATED,
+    UNIDENTIFIED,
+    Estimate,
+    Note,
+)
+from bayes_ldv._inference.modes import Landscape
+from bayes_ldv._inference.priors import DEFAULT, Prior
+from bayes_ldv._inference.space import Space
+from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.newton import Peak
+
+# A default prior is said to move an estimate when it shifts it by this many posterior sd.
+_NOTABLE_SHIFT = 0.5
+
+
+def statuses(space: Space, peak: Peak, slopes: Array) -> list[str]:
+    """What each parameter's value means, from the bounds that it presses on and the ridges that it moves along."""
+    z = np.zeros(len(space.is_free))
+    z[space.is_free] = peak.z
+    pressed = np.zeros(len(z), dtype=bool)
+    pressed[space.is_free] = ~peak.free
+    # A bounded parameter is judged by its own coordinate, since its slope in z vanishes at the edge.
+    rows = np.where((space.ends > 0)[:, None], space.axes, slopes)
+    if (ordered := space.parameters.kinds == "ordered").any():
+        rows[ordered] = slopes[ordered]
+    on_ridge: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
+    at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
+    # A singular matrix is the edge for all the correlations of its row together.
+    for position in np.flatnonzero(at_edge & space.prior.is_correlation):
+        error = space.parameters.pairs[position][0]
+        at_edge[[other for other, pair in space.parameters.pairs.items() if pair[0] == error]] = True
+    # Under separation the ridge is a straight line in the coefficients alone.
+    is_bounded = space.ends[space.is_free] > 0
+    onward = peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, peak.z))
+    runs_off = np.linalg.norm(onward) > max(0.05, 100 * np.linalg.norm(onward[is_bounded]))
+    status = np.select(
+        [
+            space.is_held,
+            ~space.is_free,
+            at_edge,
+            on_ridge & runs_off & (space.parameters.kinds != "correlation"),
+            on_ridge,
+        ],
+        [FIXED, UNIDENTIFIED, BOUNDARY, SEPARATED, UNIDENTIFIED],
+        ESTIMATED,
+    )
+    return status.tolist()
+
+
+def convergence_notes(landscape: Landscape) -> list[Note]:
+    peak, texts = landscape.peaks[0], []
+    if not peak.converged:
+        texts.append(
+            f"The optimiser did not converge in {peak.iterations} iterations. The values are where it stopped, not "
+            "estimates, and have no standard errors. The model may have no maximum on these data: simplify it, pass "
+            "start=, or use sample()."
+        )
+    if not landscape.quadrature_settled:
+        texts.append(
+            "The quadrature over the group effects still changes at the largest number of nodes, so the result is not "
+            "reliable. This happens when the effects dwarf the error: check whether the response varies within groups."
+        )
+    return [Note(ConvergenceWarning, text) for text in texts]
+
+
+def status_notes(estimate: Estimate, hidden: list[int]) -> list[Note]:
+    labels, notes = np.array(estimate.labels, dtype=object), []
+    if estimate.has(SEPARATED).any():
+        text = (
+            f"{listing(labels[estimate.has(SEPARATED)])} has no finite estimate: the likelihood keeps rising as it grows, "
+            "because these terms predict the response perfectly in some rows (separation). It is not reported; any other "
+            "estimates rest on the remaining rows. Remove or merge those terms, or use sample() or map() with a proper prior."
+        )
+        notes.append(Note(SeparationWarning, text))
+    unidentified = estimate.has(UNIDENTIFIED)
+    unidentified[hidden] = False
+    if unidentified.any():
+        text = f"The likelihood is flat along {listing(labels[unidentified])}, so the data do not identify it and it is not reported. Simplify the model."
+        notes.append(Note(IdentificationWarning, text))
+    return notes + _boundary_notes(estimate)
+
+
+def _boundary_notes(estimate: Estimate) -> list[Note]:
+    values = {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(estimate.has(BOUNDARY))}
+    texts = []
+    if values.pop("sigma_u", None) is not None:
+        texts.append(
+            "sigma_u is on its boundary, 0: the groups differ no more than chance implies, and this is the pooled "
+            "model. It has no standard error. For an interval, use model.profile('sigma_u') or model.sample()."
+        )
+    if values:
+        inside = [label for label, value in values.items() if label.startswith("rho") and abs(value) < 0.99]
+        where = (
+            "the boundary: the errors' correlation matrix is singular"
+            if len(values) > 1 and inside
+            else "the boundary of its range"
+        )
+        texts.append(
+            f"{', '.join(f'{label} = {value:.4g}' for label, value in values.items())} is on {where}. It has no "
+            "standard error, test or interval, and the other standard errors treat it as known, so they are too "
+            f"small. Use model.profile({next(iter(values))!r}) or model.sample() instead."
+        )
+    return [Note(BoundaryWarning, text) for text in texts]
+
+
+def other_maxima(estimate: Estimate, height: float, shown: list[int]) -> Note:
+    def place(theta: Array) -> str:
+        return ", ".join(f"{estimate.labels[k]} = {theta[k]:.3f}" for k in shown)
+
+    function = "likelihood" if estimate.method == "mle" else "posterior"
+    others = "; ".join(f"{mode.value:.2f} at {place(mode.theta)}" for mode in estimate.other_modes[:4])
+    unfinished = " (a higher value is on a ridge where the optimiser found no maximum)" * (
+        max(m.value for m in estimate.other_modes) > height
+    )
+    text = (
+        f"The {function} has {1 + len(estimate.other_modes)} maxima. This fit is the highest{' that converged' * bool(unfinished)}, with log-{function} "
+        f"{height:.2f} at {place(estimate.values)}. Also found: {others}{unfinished}. Other software may stop at one of "
+        "those. See model.profile(), or model.sample(), which weighs them all."
+    )
+    return Note(MultipleModesWarning, text)
+
+
+def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[Note]:
+    """Say where the prior, rather than the data, sets the result."""
+    labels, notes = np.array(prior.parameters.labels, dtype=object), []
+    undetermined = ml.has(SEPARATED, UNIDENTIFIED)
+    undetermined[prior.parameters.hidden] = False
+    if undetermined.any():
+        cause = (
+            "predict the response perfectly in some rows" if ml.has(SEPARATED).any() else "carry no information on it"
+        )
+        text = (
+            f"The prior decides {listing(labels[undetermined])}: the regressors {cause}, so the likelihood has no "
+            "maximum there. Report the prior with the result, and try another with priors=."
+        )
+        notes.append(Note(PriorWarning, text))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shift = np.where(ml.has(ESTIMATED, BOUNDARY) & (prior.source == DEFAULT), np.abs(mode - ml.values) / sd, 0.0)
+    if ml.converged and (moved := shift > _NOTABLE_SHIFT).any():
+        text = (
+            f"The default priors move {listing(labels[moved])} by up to {shift[moved].max():.1f} standard deviations "
+            "from maximum likelihood. The data are weak here: compare with mle(), or state your own priors=."
+        )
+        notes.append(Note(PriorWarning, text))
+    return notes

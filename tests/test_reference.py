@@ -1,0 +1,50 @@
+"""Every fit by R, gretl or EViews in reference/cases, within that case's own tolerances."""
+
+import warnings
+
+import pytest
+
+import bayes_ldv as ldv
+from tests import cases
+
+CORRECTED_SE_TOLERANCE = 0.01
+EXPECTED_WARNINGS = {
+    "catholic_switching": {ldv.MultipleModesWarning},
+    "travel_nested_logit_two_nests": {ldv.BoundaryWarning},
+}
+
+
+@pytest.mark.parametrize("name", cases.NAMES)
+def test_agrees_with_peer(name):
+    case = cases.case(name)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = getattr(cases.model(name), case["method"])(**case["fit_args"])
+    assert {warning.category for warning in caught} == EXPECTED_WARNINGS.get(name, set())
+    tolerance, corrected = case["tolerance"], case.get("se_heckman_corrected", {})
+    assert fit.converged
+    assert fit.nobs == case["nobs"]
+    if case["loglik"] is not None:
+        assert fit.loglik == pytest.approx(case["loglik"], abs=tolerance["loglik"])
+    for label, (estimate, se) in case["params"].items():
+        assert fit.params[label] == pytest.approx(estimate, abs=tolerance["estimate"] * (se or abs(estimate))), label
+        if label in corrected:
+            assert fit.se[label] == pytest.approx(corrected[label], rel=CORRECTED_SE_TOLERANCE), label
+        elif se is not None:
+            assert fit.se[label] == pytest.approx(se, rel=tolerance["se"]), label
+
+
+def test_loan_summary_has_what_eviews_prints():
+    fit = ldv.probit("jg ~ cc + cm", ldv.datasets.load("loans")).mle()
+    for printed in [
+        "-1.639954",
+        "-52.80224",
+        "102.3246",
+        "0.968942",
+        "0.118973",
+        "0.209616",
+        "0.155259",
+        "jg = 1 (32 of 78)",
+    ]:
+        assert printed in fit.summary()
+        assert printed in fit._repr_html_()

@@ -1,0 +1,114 @@
+"""Posteriors against brute-force integration, and the sampler's behaviour."""
+
+import _thread
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import bayes_ldv as ldv
+from tests import cases
+from tests.zoo import ZOO, simulated
+
+
+def assert_matches_grid(posterior, grids, log_density):
+    weights = special.softmax(log_density)
+    ess = posterior.coefficients()["ess_bulk"]
+    for label, grid in grids.items():
+        mean = (weights * grid).sum()
+        sd = np.sqrt((weights * (grid - mean) ** 2).sum())
+        assert posterior.params[label] == pytest.approx(mean, abs=4 * sd / np.sqrt(ess[label])), label
+        assert posterior.se[label] == pytest.approx(sd, rel=0.06), label
+
+
+@pytest.mark.parametrize("separated", [False, True])
+def test_a_small_probit_matches_brute_force(separated):
+    x = np.linspace(-1, 3, 12)
+    y = x > 1 if separated else np.array([0, 0, 0, 1, 0, 0, 1, 0, 1, 1, 1, 1])
+    model = ldv.probit("y ~ x", pd.DataFrame({"x": x, "y": y}))
+    with pytest.warns(ldv.PriorWarning) if separated else np.errstate():
+        posterior = model.sample(draws=4000, seed=1, progress=False)
+    constant, slope = np.meshgrid(np.linspace(-15, 8, 500), np.linspace(-3, 12, 500))
+    loglik = special.log_ndtr((2 * y - 1) * (constant[..., None] + slope[..., None] * x)).sum(axis=2)
+    log_prior = stats.norm.logpdf(constant + slope * x.mean(), 0, 2.5) + stats.norm.logpdf(slope, 0, 2.5 / x.std())
+    assert_matches_grid(posterior, {"beta[Intercept]": constant, "beta[x]": slope}, loglik + log_prior)
+
+
+def test_rho_near_one_in_a_small_sample_matches_brute_force():
+    rng = np.random.default_rng(3)
+    z, u, e = rng.normal(size=(3, 60))
+    frame = pd.DataFrame({"z": z, "s": z + u > 0, "y": np.where(z + u > 0, u + 0.1 * e, np.nan)})
+    posterior = ldv.heckman("y ~ 0", frame, selection="s ~ 0 + z", priors="flat").sample(2000, seed=1, progress=False)
+    axes = np.linspace(0.2, 2.5, 300), np.linspace(0.5, 1.8, 100), np.linspace(0, 7, 120)
+    gamma, sigma, angle = np.meshgrid(*axes, indexing="ij", sparse=True)
+    # The grid is uniform in atanh(rho).
+    total = -2 * np.log(np.cosh(angle))
+    for row in frame.itertuples():
+        error = row.y / sigma
+        given = gamma * row.z * np.cosh(angle) + np.sinh(angle) * error
+        total = total + (special.log_ndtr(given) - error**2 / 2 - np.log(sigma) if row.s else special.log_ndtr(-gamma * row.z))
+    assert posterior.params["rho"] > 0.9
+    assert_matches_grid(posterior, {"gamma[z]": gamma, "sigma": sigma}, total)
+    below = (special.softmax(total) * (np.tanh(angle) < posterior.draws["rho"].median())).sum()
+    assert below == pytest.approx(0.5, abs=0.05)
+
+
+def test_every_chain_weighs_modes_that_no_trajectory_could_cross():
+    import pymc as pm
+
+    # With weights near 0 the posterior is the prior, whose modes have known masses.
+    priors = {"rho": pm.NormalMixture.dist([0.7, 0.3], [-0.6, 0.5], [0.02, 0.04])}
+    model = ZOO["heckman"].build(simulated("heckman", 60).assign(w=1e-4), weights="w", priors=priors)
+    with pytest.warns(ldv.LdvWarning) as caught:
+        posterior = model.sample(seed=1, progress=False)
+    assert "2 modes" in str(caught.pop(ldv.MultipleModesWarning).message)
+    assert posterior.converged
+    assert_allclose((posterior.draws["rho"] > 0).groupby("chain").mean(), 0.3, atol=0.06)
+
+
+def test_the_seed_alone_decides_the_draws():
+    model = ZOO["heckman"].build(simulated("heckman", 400))
+    first = model.sample(progress=False)
+    seed = first._estimate.settings["seed"]
+    assert f"seed {seed}" in " ".join(first.summary().split())
+    pd.testing.assert_frame_equal(first.draws, model.sample(seed=seed, cores=1, progress=False).draws, check_exact=True)
+    assert not first.draws.equals(model.sample(seed=seed + 1, progress=False).draws)
+
+
+def test_a_short_run_says_that_it_failed_and_what_to_do():
+    with pytest.warns(ldv.ConvergenceWarning, match="raise draws="):
+        posterior = ZOO["probit"].build(simulated("probit")).sample(draws=20, chains=1, seed=1, progress=False)
+    assert not posterior.converged
+    assert "NOT CONVERGED" in posterior.summary().splitlines()[0]
+
+
+def test_divergences_are_reported():
+    with pytest.warns(ldv.LdvWarning) as caught:
+        ldv.probit("jg ~ cc + cm", ldv.datasets.load("loans")).sample(seed=1, target_accept=0.1, progress=False)
+    assert any("diverged" in str(warning.message) and "target_accept" in str(warning.message) for warning in caught)
+
+
+def test_ctrl_c_stops_the_sampler():
+    model = ZOO["three_rules"].build(simulated("three_rules"))
+    model.mle()
+    timer = threading.Timer(4, _thread.interrupt_main)
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        model.sample(draws=1_000_000, seed=1, progress=False)
+
+
+def test_a_new_process_fits_by_ml_without_pymc_or_compiling():
+    cases.model("mroz_heckman").mle()
+    script = (
+        "import sys, bayes_ldv as ldv;"
+        "print(ldv.heckman('lwage ~ educ + exper + expersq', ldv.datasets.load('mroz'), selection='inlf ~ educ + exper + age').mle());"
+        "print({'pymc', 'pytensor', 'arviz', 'nutpie', 'matplotlib', 'xarray'} & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("set()\n")
+    assert "compiling" not in done.stderr
