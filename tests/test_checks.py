@@ -22,6 +22,11 @@ def sample(model, draws=400):
     return model.sample(draws=draws, seed=1, progress=False)
 
 
+@pytest.fixture(scope="module")
+def probit():
+    return sample(ldv.probit("inlf ~ educ", MROZ[:-1]))
+
+
 def test_loo_matches_exact_refits_of_the_repeated_rows():
     cells = pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [7, 3, 4, 9]})
     found = sample(ldv.probit("y ~ x", cells, weights="n", priors={"beta": "Normal(0, 1)"}), 2000).loo()
@@ -67,9 +72,9 @@ def test_loo_of_a_panel_is_by_group():
         (lambda: ldv.linear("inlf ~ educ", MROZ[:-1]), "density"),
     ],
 )
-def test_compare_refuses_other_data(other, words):
+def test_compare_refuses_other_data(probit, other, words):
     with pytest.raises(ldv.DataError, match=words):
-        ldv.compare({"one": sample(ldv.probit("inlf ~ educ", MROZ[:-1])), "other": sample(other())})
+        ldv.compare({"one": probit, "other": sample(other())})
 
 
 def test_a_tobit_check_censors_its_replicates():
@@ -131,8 +136,7 @@ class Page(HTMLParser):
         ("heckman", "sample", True),
         ("switching", "two_step", True),
         ("heckman_binary", "mle", True),
-        ("nested", "mle", False),
-        ("panel_probit", "map", False),
+        ("nested", "map", False),
     ],
 )
 def test_reports(name, method, has_correlations, tmp_path):

@@ -152,9 +152,9 @@ def test_identification_without_an_excluded_variable():
 
 
 def test_a_rule_seen_only_after_another_needs_an_excluded_variable_too():
-    model = ldv.multivariate_probit(["a ~ z", "after_a ~ z + v"], zoo.simulated("sequential"))
     with warnings.catch_warnings(category=ldv.LdvWarning, action="ignore"):
-        assert "only the assumption of normal errors" in " ".join(model.mle().identification().split())
+        fit = ldv.multi_selection("y ~ x", zoo.simulated("sequential"), selection=["a ~ z", "after_a ~ z + v"]).mle()
+    assert "after_a]: fragile, because only the assumption of normal errors" in " ".join(fit.identification().split())
 
 
 @pytest.mark.parametrize("label", ["rho", "beta[educ]", "sigma"])

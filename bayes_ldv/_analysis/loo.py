@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # Log-likelihoods held at once, and observations that weights may stand for.
 _MOST_CELLS, _MOST_REPEATED = 50_000_000, 20_000_000
+_known: WeakKeyDictionary[Result, Array] = WeakKeyDictionary()
 
 
 def repeats(weights: Array | None, size: int, purpose: str) -> Indices:
@@ -39,24 +41,16 @@ def repeats(weights: Array | None, size: int, purpose: str) -> Indices:
 def loo(result: Result) -> Any:
     """With frequency weights one repeat is left out at a time, as it would be from the repeated rows."""
     import xarray as xr
-    from arviz_stats.base import array_stats
     from arviz_stats.utils import ELPDDataLOO
 
     from bayes_ldv._inference.idata import observed_coords
 
-    family, draws, thetas = result.family, result.estimate.draws, result.thetas
-    assert draws is not None and thetas is not None
+    family, thetas = result.family, result.thetas
+    assert thetas is not None
     times = repeats(family.unit_weights, family.n_units, "loo()")
-    shown = np.moveaxis(np.delete(draws, family.parameters.hidden, axis=2), 2, 0)
-    efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 else 1.0
-    points, step = [family.parameters.for_kernels(theta) for theta in thetas], max(_MOST_CELLS // len(thetas), 1)
-    figures = []
-    for first in range(0, family.n_units, step):
-        block = np.empty((min(step, family.n_units - first), len(points)))
-        for draw, point in enumerate(points):
-            block[:, draw] = result.likelihood.by_unit(point)[first : first + step]
-        figures += [_one_unit(values, efficiency) for values in block]
-    elpd, shape, effective = np.repeat(figures, times, axis=0).T
+    if result not in _known:
+        _known[result] = _by_unit(result)
+    elpd, shape, effective = np.repeat(_known[result], times, axis=0).T
     good_k = min(1 - 1 / np.log10(len(thetas)), 0.7)
     if bad := int((shape > good_k).sum()):
         warn(
@@ -78,6 +72,23 @@ def loo(result: Result) -> Any:
         elpd_i=xr.DataArray(elpd, coords, dim, name="elpd_i"),
         pareto_k=xr.DataArray(shape, coords, dim, name="pareto_k"),
     )
+
+
+def _by_unit(result: Result) -> Array:
+    from arviz_stats.base import array_stats
+
+    family, draws, thetas = result.family, result.estimate.draws, result.thetas
+    assert draws is not None and thetas is not None
+    shown = np.moveaxis(np.delete(draws, family.parameters.hidden, axis=2), 2, 0)
+    efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 else 1.0
+    points, step = [family.parameters.for_kernels(theta) for theta in thetas], max(_MOST_CELLS // len(thetas), 1)
+    figures = []
+    for first in range(0, family.n_units, step):
+        block = np.empty((min(step, family.n_units - first), len(points)))
+        for draw, point in enumerate(points):
+            block[:, draw] = result.likelihood.by_unit(point)[first : first + step]
+        figures += [_one_unit(values, efficiency) for values in block]
+    return np.array(figures)
 
 
 def _one_unit(values: Array, efficiency: float) -> tuple[float, float, float]:
