@@ -11,6 +11,7 @@ from scipy.special import log_ndtr, logsumexp
 
 import bayes_ldv as ldv
 from bayes_ldv._analysis.prior_density import correlation_margin, log_prior
+from bayes_ldv._inference.prior_draws import sample_prior
 from tests import zoo
 
 CRITICAL = stats.chi2.ppf(0.95, 1)
@@ -99,7 +100,7 @@ def test_a_prior_far_from_zero_gives_no_bayes_factor_and_is_noticed():
 
 def test_the_joint_prior_and_its_margins():
     prior = zoo.ZOO["two_regimes"].build(zoo.simulated("two_regimes"))._prior
-    draws, positions = prior.draw(np.random.default_rng(0), 20_000), list(prior.parameters.pairs)
+    draws, positions = sample_prior(prior, np.random.default_rng(0), 20_000), list(prior.parameters.pairs)
     for position in positions:
         assert correlation_margin(prior, position).within(0.3) == pytest.approx(
             np.mean(np.abs(draws[:, position]) < 0.3), abs=0.015

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_ldv as ldv
+from bayes_ldv._inference.prior_draws import sample_prior
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels import standard
 from tests import cases
@@ -249,7 +250,7 @@ def test_rare_ordered_levels_converge_and_have_sorted_prior_draws():
     model = ldv.ordered_probit("y ~ x", frame)
     assert model.mle().converged
     assert model.sample(seed=1, progress=False).converged
-    assert (np.diff(model._prior.draw(np.random.default_rng(0), 200)[:, 1:]) > 0).all()
+    assert (np.diff(sample_prior(model._prior, np.random.default_rng(0), 200)[:, 1:]) > 0).all()
 
 
 def test_the_textbook_form_of_an_ordered_model():

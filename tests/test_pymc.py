@@ -12,6 +12,7 @@ import bayes_ldv as ldv
 from bayes_ldv._inference.charts import FoldedTarget, laplace_charts
 from bayes_ldv._inference.distributions import Distribution
 from bayes_ldv._inference.optimise import explore
+from bayes_ldv._inference.prior_draws import sample_prior
 from bayes_ldv._inference.sampling import SamplerOptions, _run, sample_posterior
 from tests import cases
 from tests.zoo import ZOO, simulated
@@ -37,12 +38,8 @@ OWN_PRIORS = [
 
 def pymc_point(model, sampled):
     """The values of the PyMC model's free variables."""
-    prior, point = model._prior, {}
-    for name, positions in prior.parts().items():
-        shape = prior.parameters.blocks[name].shape if name in prior.parameters.blocks else (-1,)
-        centred = prior.parameters.gain[0, positions[0]] and not prior.is_natural
-        point[name + "_centred" * bool(centred)] = sampled[positions].reshape(shape)
-    return point
+    blocks = model._family.parameters.blocks.items()
+    return {model._prior.sampled_name(name): sampled[block.positions].reshape(block.shape) for name, block in blocks}
 
 
 @pytest.mark.parametrize(("name", "priors"), [*((name, None) for name in ZOO), *OWN_PRIORS])
@@ -92,7 +89,7 @@ def test_predictive_sampling_and_pointwise_loglik(name):
             idata, random_seed=1, progressbar=False, **options
         ).posterior_predictive
         pointwise = pm.compute_log_likelihood(idata, extend_inferencedata=False, progressbar=False, **options)
-    assert set(idata.posterior) <= set(prior.prior)
+    assert set(idata.posterior) == set(prior.prior)
     assert (
         prior.prior_predictive[observed].shape[2:]
         == replicated[observed].shape[2:]
@@ -165,7 +162,7 @@ def test_the_model_can_be_extended_and_sampled_by_pymc():
 
 def test_every_correlation_has_the_same_symmetric_prior():
     model = ZOO["two_regimes"].build(simulated("two_regimes", 300))
-    draws = model._prior.draw(np.random.default_rng(0), 4000)
+    draws = sample_prior(model._prior, np.random.default_rng(0), 4000)
     assert set(model.priors.filter(like="rho")) == {"Beta(2.5, 2.5) on (-1, 1), from LKJ(2)"}
     for column in draws[:, -5:].T:
         assert stats.kstest(column, stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > 0.001
@@ -185,11 +182,11 @@ def test_every_correlation_has_the_same_symmetric_prior():
 )
 def test_prior_draws_follow_the_sampled_prior(name, priors):
     """With weights near 0 the posterior is the prior."""
-    model = ZOO[name].build(simulated(name, 60).assign(w=1e-14), weights="w", priors=priors)
+    model = ZOO[name].build(simulated(name, 120).assign(w=1e-14), weights="w", priors=priors)
     landscape = explore(
         model._family,
         model._prior,
-        anchor=model._prior.draw(np.random.default_rng(1), 1)[0],
+        anchor=sample_prior(model._prior, np.random.default_rng(1), 1)[0],
         search=False,
         jacobian=True,
     )
@@ -200,7 +197,7 @@ def test_prior_draws_follow_the_sampled_prior(name, priors):
         1,
         np.random.default_rng(0),
     ).draws
-    drawn = model._prior.draw(np.random.default_rng(0), 3000)
+    drawn = sample_prior(model._prior, np.random.default_rng(0), 3000)
     for label, first, second in zip(model.labels, sampled.reshape(3000, -1).T, drawn.T, strict=True):
         assert stats.ks_2samp(first, second).statistic < 0.07, label
 

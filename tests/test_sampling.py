@@ -43,16 +43,20 @@ def test_rho_near_one_in_a_small_sample_matches_brute_force():
     rng = np.random.default_rng(3)
     z, u, e = rng.normal(size=(3, 60))
     frame = pd.DataFrame({"z": z, "s": z + u > 0, "y": np.where(z + u > 0, u + 0.1 * e, np.nan)})
-    posterior = ldv.heckman("y ~ 0", frame, selection="s ~ 0 + z", priors="flat").sample(2000, seed=1, progress=False)
-    axes = np.linspace(0.2, 2.5, 300), np.linspace(0.5, 1.8, 100), np.linspace(0, 7, 120)
+    posterior = ldv.heckman("y ~ 0", frame, selection="s ~ 0 + z", priors={"gamma": "flat", "sigma": "flat"}).sample(
+        2000, seed=1, progress=False
+    )
+    axes = np.linspace(0.2, 2.5, 300), np.linspace(0.5, 1.8, 100), np.linspace(-1, 6, 140)
     gamma, sigma, angle = np.meshgrid(*axes, indexing="ij", sparse=True)
-    # The grid is uniform in atanh(rho).
-    total = -2 * np.log(np.cosh(angle))
+    # The prior is 1 - rho**2, and so is the Jacobian of a grid that is uniform in atanh(rho).
+    total = -4 * np.log(np.cosh(angle))
     for row in frame.itertuples():
         error = row.y / sigma
         given = gamma * row.z * np.cosh(angle) + np.sinh(angle) * error
-        total = total + (special.log_ndtr(given) - error**2 / 2 - np.log(sigma) if row.s else special.log_ndtr(-gamma * row.z))
-    assert posterior.params["rho"] > 0.9
+        total = total + (
+            special.log_ndtr(given) - error**2 / 2 - np.log(sigma) if row.s else special.log_ndtr(-gamma * row.z)
+        )
+    assert posterior.draws["rho"].quantile(0.9) > 0.95
     assert_matches_grid(posterior, {"gamma[z]": gamma, "sigma": sigma}, total)
     below = (special.softmax(total) * (np.tanh(angle) < posterior.draws["rho"].median())).sum()
     assert below == pytest.approx(0.5, abs=0.05)

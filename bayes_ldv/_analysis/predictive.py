@@ -12,6 +12,7 @@ from bayes_ldv._analysis.loo import repeats
 from bayes_ldv._analysis.replicates import Calibration, plan
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
+from bayes_ldv._inference.prior_draws import sample_prior
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -38,7 +39,7 @@ class Replication:
 
 def prior_check(family: Family, prior: Prior, draws: int, level: float, seed: Any) -> Replication:
     rng = np.random.default_rng(seed)
-    return _replicate("prior", family, prior.draw(rng, _count(draws)), None, level, rng)
+    return _replicate("prior", family, sample_prior(prior, rng, _count(draws)), None, level, rng)
 
 
 def predictive_check(result: Result, draws: int, level: float, seed: Any) -> Replication:

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bayes_ldv._inference.prior_draws import sample_prior
 from bayes_ldv._inference.priors import DEFAULT, LKJ_ETA, Prior
 from bayes_ldv._numerics.compiler import Array
 
@@ -53,7 +54,7 @@ def correlation_margin(prior: Prior, position: int) -> Margin:
     """Exact, unless correlations with the user's own priors constrain one another: then it is made of draws."""
     if len(prior.parameters.pairs) > 1 and len(prior.parameters.rule_order) > 1 and not prior.is_lkj:
         if prior not in _drawn:
-            _drawn[prior] = prior.draw_part(np.random.default_rng(0), _DRAWS, np.flatnonzero(prior.is_correlation))
+            _drawn[prior] = sample_prior(prior, np.random.default_rng(0), _DRAWS, only="correlation")
         return Margin(_drawn[prior][:, position], np.full(_DRAWS, 1 / _DRAWS), is_drawn=True)
     edges = np.unique(np.clip(_EDGES, prior.lower[position], prior.upper[position]))
     points = (edges[1:] + edges[:-1]) / 2

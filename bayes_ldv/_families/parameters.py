@@ -273,9 +273,7 @@ class Parameters:
         if absent := [self.labels[k] for k in np.flatnonzero(np.isnan(theta)) if k not in self.hidden]:
             raise SpecificationError(f"{role} gives no value for {listing(absent)}. Give one for every parameter.")
         self.require_in_range(theta, role)
-        for position in self.in_cholesky_order(self.rule_order):
-            if np.isnan(theta[position]):
-                theta[position] = self._implied(theta, position)
+        theta = self.with_implied(theta)
         if self.pairs and np.linalg.eigvalsh(self.correlation_matrices(theta)).min() <= 0:
             raise SpecificationError(f"The correlations in {role} do not form a positive definite matrix. Reduce some.")
         return theta
@@ -287,6 +285,14 @@ class Parameters:
 
     def in_cholesky_order(self, order: Sequence[int]) -> list[int]:
         return sorted(self.pairs, key=lambda position: self.cholesky_cell(position, order))
+
+    def with_implied(self, theta: Array) -> Array:
+        """Fill in the correlations that are NaN, in the way that asks least of the others."""
+        theta = theta.copy()
+        for position in self.in_cholesky_order(self.rule_order):
+            if np.isnan(theta[position]):
+                theta[position] = self._implied(theta, position)
+        return theta
 
     def _implied(self, theta: Array, position: int) -> float:
         """The correlation under which two errors are independent given the rules before them."""

@@ -38,16 +38,18 @@ def observed_coords(family: Family) -> dict[str, Any]:
     return units | {name: list(values) for name, values in family.observed_coords().items()}
 
 
-def parameter_dataset(family: Family, draws: Array) -> xr.Dataset:
+def parameter_dataset(result: Result, draws: Array) -> xr.Dataset:
     """Natural parameters by chain and draw as one variable for each block. What the data do not identify is NaN."""
-    draws = draws.copy()
-    draws[..., family.parameters.hidden] = np.nan
+    parameters, natural = result.family.parameters, draws.copy()
+    natural[..., parameters.hidden] = np.nan
     variables, coords = {}, {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
-    for name, block in family.parameters.blocks.items():
-        variables[name] = (
-            ("chain", "draw", *block.coords),
-            draws[..., block.positions].reshape(*draws.shape[:2], *block.shape),
-        )
+    for name, block in parameters.blocks.items():
+        # Given a posterior without its free variables, PyMC would silently draw them from the prior.
+        for key, values in {result.prior.sampled_name(name): parameters.centred(natural), name: natural}.items():
+            variables[key] = (
+                ("chain", "draw", *block.coords),
+                values[..., block.positions].reshape(*draws.shape[:2], *block.shape),
+            )
         coords |= {dim: np.array(labels) for dim, labels in block.coords.items()}
     return xr.Dataset(variables, coords, attrs={"sample_dims": ["chain", "draw"], "inference_library": "bayes_ldv"})
 
@@ -71,7 +73,7 @@ class _PointwiseLoglik(BackendArray):
 def inference_data(result: Result) -> xr.DataTree:
     family, draws = result.family, result.estimate.draws
     assert draws is not None
-    posterior, name, coords = parameter_dataset(family, draws), observed_name(family), observed_coords(family)
+    posterior, name, coords = parameter_dataset(result, draws), observed_name(family), observed_coords(family)
     sampled, unit = {dim: posterior[dim] for dim in ("chain", "draw")}, next(iter(coords))
     lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_PointwiseLoglik(result, draws)))
     observed = family.observed([response.values for response in family.responses])

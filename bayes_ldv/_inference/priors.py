@@ -5,16 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, ndtr, ndtri
+from scipy.special import betaln
 
-from bayes_ldv._errors import SpecificationError, listing
+from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._inference.distributions import Distribution
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 LKJ_ETA = 2.0
 DEFAULT, FLAT, OWN = "default", "flat", "own"
-_MOST_TRIES = 200
 
 
 class Prior:
@@ -135,12 +134,14 @@ class Prior:
             weights[position, 0] = self.beta_shape(column) - 1 - narrowed / 2
         return weights
 
-    def lkj_constant(self) -> float:
-        parameters = self.parameters
-        shapes = np.array(
-            [self.beta_shape(parameters.cholesky_cell(k, parameters.rule_order)[1]) for k in parameters.pairs]
-        )
-        return float(-betaln(0.5, shapes).sum())
+    def lkj_constant(self, positions: Indices) -> float:
+        columns = [self.parameters.cholesky_cell(k, self.parameters.rule_order)[1] for k in positions]
+        return float(-betaln(0.5, [self.beta_shape(column) for column in columns]).sum())
+
+    def sampled_name(self, block: str) -> str:
+        """The name of the free variable behind a block."""
+        is_centred = self.parameters.gain[0, self.parameters.blocks[block].positions[0]] and not self.is_natural
+        return f"{block}_centred" if is_centred else block
 
     def to_natural(self, values: Array) -> Array:
         return values if self.is_natural else self.parameters.centred(values, -1)
@@ -171,91 +172,8 @@ class Prior:
         )
         return text + ", at the regressors' means" * bool(is_centred) + within * (kind == "ordered")
 
-    def _require_proper(self, positions: Indices) -> None:
-        improper = (self.source == FLAT) & ~np.isfinite(self.upper - self.lower)
-        if names := [self.parameters.labels[k] for k in positions if improper[k]]:
-            raise SpecificationError(
-                f"A flat prior cannot be drawn from, and {listing(names)} has one. Use the defaults or your own."
-            )
-
-    def _independent_draws(self, rng: np.random.Generator, count: int, positions: Indices) -> Array:
-        """The quantities that the priors are on, before any joint restriction. Other columns are 0."""
-        kinds, draws = self.parameters.kinds, np.zeros((count, len(self.source)))
-        for k in positions:
-            low, high, mean, sd = self.lower[k], self.upper[k], self.mean[k], self.sd[k]
-            if self.is_normal[k]:
-                draws[:, k] = mean - sd * ndtri(rng.uniform(ndtr((mean - high) / sd), ndtr((mean - low) / sd), count))
-            elif self.source[k] == FLAT:
-                draws[:, k] = rng.uniform(low, high, count)
-            elif self.source[k] == DEFAULT:
-                draws[:, k] = (
-                    rng.lognormal(0, sd, count) if kinds[k] == "ratio" else 2 * rng.beta(LKJ_ETA, LKJ_ETA, count) - 1
-                )
-        for own, span, governs in self.others:
-            if np.isin(span, positions).any():
-                draws[:, span[governs]] = own.draw(rng, count)[:, governs]
-        return draws
-
-    def _lkj_draws(self, rng: np.random.Generator, count: int, draws: Array) -> None:
-        parameters, order = self.parameters, self.parameters.rule_order
-        side = 1 + max(later for later, _ in parameters.pairs.values())
-        factor, unexplained = np.zeros((side, side, count)), np.ones((side, count))
-        for position in parameters.in_cholesky_order(order):
-            row, column = parameters.cholesky_cell(position, order)
-            partial = 2 * rng.beta(self.beta_shape(column), self.beta_shape(column), count) - 1
-            factor[row, column] = partial * np.sqrt(unexplained[row])
-            unexplained[row] *= 1 - partial**2
-            earlier = (factor[row, :column] * factor[column, :column]).sum(axis=0)
-            draws[:, position] = earlier + factor[row, column] * np.sqrt(unexplained[column])
-
-    def draw_part(self, rng: np.random.Generator, count: int, positions: Indices, given: Array | None = None) -> Array:
-        """Draws of one block, or of all correlations, as full vectors. Cutpoints need the coefficients as `given`."""
-        self._require_proper(positions)
-        kind, pending = self.parameters.kinds[positions[0]], np.arange(count)
-        result = np.zeros((count, len(self.source))) if given is None else given.copy()
-        result[:, positions] = 0.0
-        if kind == "correlation" and self.is_lkj:
-            self._lkj_draws(rng, count, result)
-            return result
-        shift, inner = result @ self.centring[positions].T, self.centring[np.ix_(positions, positions)]
-        exchangeable = (
-            kind == "ordered"
-            and (len(set(self.source[positions])) == 1)
-            and len(set(map(self._describe, positions))) == 1
-        )
-        exchangeable &= all(own.variable.ndim == 0 for own, span, _ in self.own if span[0] in positions)
-        for attempt in range(_MOST_TRIES):
-            tried = np.tile(pending, min(2**attempt, max(1, 20_000 // len(pending))))
-            draws = self._independent_draws(rng, len(tried), positions)
-            draws[:, positions] = values = np.linalg.solve(inner, (draws[:, positions] - shift[tried]).T).T
-            values = np.sort(values, axis=1) if exchangeable else values
-            valid = ((values > self.lower[positions]) & (values < self.upper[positions])).all(axis=1)
-            if kind == "ordered":
-                valid &= (np.diff(values, axis=1) > 0).all(axis=1)
-            elif kind == "correlation" and len(self.parameters.rule_order) > 1:
-                valid &= np.array(
-                    [np.linalg.eigvalsh(self.parameters.correlation_matrices(draw)).min() > 0 for draw in draws]
-                )
-            result[tried[valid][:, None], positions] = values[valid]
-            if not len(pending := np.setdiff1d(pending, tried[valid])):
-                return result
-        raise SpecificationError(
-            f"The prior for {self.parameters.labels[positions[0]]!r} almost never gives a valid value. Change it."
-        )
-
-    def parts(self) -> dict[str, Indices]:
-        """The sets of parameters that are drawn together. Correlations that constrain one another form one set."""
-        joint = len(self.parameters.pairs) > 1 and len(self.parameters.rule_order) > 1
-        parts = {
-            name: block.positions
-            for name, block in self.parameters.blocks.items()
-            if not (joint and block.kind == "correlation")
-        }
-        return parts | ({"correlations": np.flatnonzero(self.is_correlation)} if joint else {})
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Natural parameters from the prior, one draw a row."""
-        draws = np.zeros((count, len(self.source)))
-        for positions in self.parts().values():
-            draws[:, positions] = self.draw_part(rng, count, positions, draws)[:, positions]
-        return self.to_natural(draws)
+    def depends_on(self, name: str) -> str | None:
+        """The block that this block's prior is conditional on, if any."""
+        blocks = self.parameters.blocks
+        other = {"ordered": "beta", "correlation": "rho_selection"}.get(blocks[name].kind)
+        return other if other in blocks and other != name else None

@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.base import Family
+from bayes_ldv._inference.prior_draws import sample_prior
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -44,7 +45,7 @@ class Trial:
     simulate: Callable[..., pd.DataFrame] | None = None
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, pd.DataFrame]:
-        family, theta = self.template.family, self.template.prior.draw(rng, 1)[0]
+        family, theta = self.template.family, sample_prior(self.template.prior, rng, 1)[0]
         if self.simulate is None:
             return theta, family.simulated_frame(theta, rng)
         return theta, self.simulate(pd.Series(theta, family.parameters.labels), int(rng.integers(2**31)))

@@ -10,8 +10,10 @@ from scipy.special import betaln, ndtr
 
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
+from bayes_ldv._families.parameters import Block
 from bayes_ldv._inference.idata import observed_coords, observed_name
 from bayes_ldv._inference.optimise import explore, plain_fit
+from bayes_ldv._inference.prior_draws import draw_block
 from bayes_ldv._inference.priors import DEFAULT, LKJ_ETA, Prior
 from bayes_ldv._inference.pymc_model.ops import UnitLoglik, define
 from bayes_ldv._inference.pymc_model.transforms import Bounded, Whitened
@@ -24,20 +26,19 @@ def build_model(family: Family, prior: Prior) -> pm.Model:
     parameters, anchor = family.parameters, family.start(plain_fit)
     space = Space(prior, anchor, np.full(len(anchor), np.nan), hold_hidden=False)
     start = space.transform(space.origin + space.axes @ space.z_of(anchor))[0]
-    is_centred = (parameters.gain[0] != 0) & (not prior.is_natural)
     coords = {dim: labels for block in parameters.blocks.values() for dim, labels in block.coords.items()}
     with pm.Model(coords=coords | observed_coords(family)) as model:
         sampled: dict[str, Any] = {}
-        for name, positions in prior.parts().items():
-            sampled |= _add_part(
-                model, prior, name + "_centred" * bool(is_centred[positions[0]]), positions, start, sampled
-            )
+        for name, block in parameters.blocks.items():
+            sampled[name] = _add_block(model, prior, block, start, sampled.get(prior.depends_on(name) or ""))
         point = _joined(sampled[name] for name in parameters.blocks)
         log_gain = point @ parameters.gain[1]
         for name, block in parameters.blocks.items():
-            if is_centred[first := block.positions[0]]:
+            if prior.sampled_name(name) != name:
                 sampled[name] = pm.Deterministic(
-                    name, sampled[name] * pt.exp(-parameters.gain[0, first] * log_gain), dims=tuple(block.coords)
+                    name,
+                    sampled[name] * pt.exp(-parameters.gain[0, block.positions[0]] * log_gain),
+                    dims=tuple(block.coords),
                 )
         _add_observed(model, family, prior, _joined(sampled[name] for name in parameters.blocks), anchor)
     return model
@@ -47,39 +48,27 @@ def _joined(variables: Any) -> Any:
     return pt.concatenate([variable.ravel() for variable in variables])
 
 
-def _add_part(
-    model: pm.Model, prior: Prior, name: str, positions: Indices, start: Array, earlier: dict[str, Any]
-) -> dict[str, Any]:
-    """Register one free variable, and return the blocks that it holds."""
-    parameters, size = prior.parameters, len(start)
-    blocks = [block for block in parameters.blocks.values() if block.positions[0] in positions]
-    is_block = len(blocks) == 1 and name.startswith(blocks[0].name)
-    shape = blocks[0].shape if is_block else (len(positions),)
-    # Default cutpoints are placed relative to the coefficients, which come first.
-    depends = blocks[0].kind == "ordered" and "beta" in earlier
-    given = pt.specify_shape(earlier["beta"], parameters.blocks["beta"].shape) if depends else pt.constant(np.zeros(1))
-    count = given.type.shape[0] if depends else 0
+def _add_block(model: pm.Model, prior: Prior, block: Block, start: Array, parent: Any) -> Any:
+    """Register a free variable. Its one parameter is the full vector, with the block that it depends on filled in."""
+    parameters, positions = prior.parameters, block.positions
+    given = pt.constant(np.zeros(len(start)))
+    if parent is not None:
+        given = given[parameters.blocks[str(prior.depends_on(block.name))].positions].set(parent)
 
     def draw(rng: np.random.Generator, known: Array) -> Array:
-        return prior.draw_part(rng, 1, positions, np.pad(known[:count], (0, size - count))[None])[0, positions]
+        return draw_block(prior, block.name, rng, known[None])[0]
 
     def log_density(value: Any, known: Any) -> Any:
-        return _log_prior(prior, positions, pt.zeros(size)[:count].set(known[:count])[positions].set(value.ravel()))
+        return _log_prior(prior, positions, known[positions].set(value.ravel()))
 
-    if blocks[0].kind == "real" and np.isinf([prior.lower[positions], prior.upper[positions]]).all():
-        transform: Any = Whitened(
-            parameters.basis[np.ix_(positions, positions)] / parameters.units[positions, None], shape
-        )
+    if block.kind == "real" and np.isinf([prior.lower[positions], prior.upper[positions]]).all():
+        transform: Any = Whitened(parameters.basis[np.ix_(positions, positions)] / block.unit[:, None], block.shape)
     else:
-        transform = Bounded(prior, positions, shape)
-    variable = define("Prior", start[positions].reshape(shape), draw, log_density).variable(given)
-    variable = model.register_rv(
-        variable, name, dims=tuple(blocks[0].coords) if is_block else None, default_transform=transform
+        transform = Bounded(prior, positions, block.shape)
+    variable = define("Prior", start[positions].reshape(block.shape), draw, log_density).variable(given)
+    return model.register_rv(
+        variable, prior.sampled_name(block.name), dims=tuple(block.coords), default_transform=transform
     )
-    if is_block:
-        return {blocks[0].name: variable}
-    parts = {block: variable[np.searchsorted(positions, block.positions)].reshape(block.shape) for block in blocks}
-    return {block.name: pm.Deterministic(block.name, part, dims=tuple(block.coords)) for block, part in parts.items()}
 
 
 def _log_prior(prior: Prior, positions: Indices, point: Any) -> Any:
@@ -104,19 +93,18 @@ def _log_prior(prior: Prior, positions: Indices, point: Any) -> Any:
 
 
 def _log_correlation_prior(prior: Prior, default: Indices, point: Any) -> Any:
+    """Under LKJ: the rules' margin, or one regime's correlations given the rules'."""
     parameters, m = prior.parameters, len(prior.parameters.rule_order)
-    if not prior.is_lkj or "correlations" not in prior.parts():
+    if not prior.is_lkj or m == 1:
         return pt.sum((LKJ_ETA - 1) * pt.log1p(-(point[default] ** 2)) - betaln(0.5, LKJ_ETA))
     # Numbering the parameters from 2 shows where each stands in the matrices, apart from the diagonal's ones.
     places = parameters.correlation_matrices(np.arange(len(prior.source)) + 2.0).astype(int) - 1
-    matrices = pt.concatenate([pt.ones(1), point])[places]
-    log_dets = [
-        2 * pt.log(pt.diag(pt.linalg.cholesky(matrix))).sum()
-        for matrix in (matrices[0, :m, :m], *(matrices[c] for c in range(len(places))))
-    ]
-    rules, *whole = log_dets
-    # Each regime's matrix is LKJ. They share the rules' block, whose own density must count once.
-    return prior.lkj_constant() + (LKJ_ETA - 1) * sum(whole) - (len(whole) - 1) * (LKJ_ETA - 0.5) * rules
+    error = parameters.pairs[default[0]][0]
+    matrix = pt.concatenate([pt.ones(1), point])[places[max(error - m, 0)]]
+    log_rules, has_outcome = pt.log(pt.linalg.det(matrix[:m, :m])), places.shape[1] > m
+    if error < m:
+        return prior.lkj_constant(default) + (LKJ_ETA - 1 + has_outcome / 2) * log_rules
+    return prior.lkj_constant(default) + (LKJ_ETA - 1) * pt.log(pt.linalg.det(matrix)) - (LKJ_ETA - 0.5) * log_rules
 
 
 def _add_observed(model: pm.Model, family: Family, prior: Prior, theta: Any, anchor: Array) -> None:
@@ -126,13 +114,15 @@ def _add_observed(model: pm.Model, family: Family, prior: Prior, theta: Any, anc
     data = family.observed([response.values for response in family.responses])
 
     def draw(rng: np.random.Generator, natural: Array) -> Array:
-        return family.observed(family.simulate(natural, rng))
+        return family.observed(family.simulate(parameters.with_implied(natural), rng))
 
     def log_density(value: Any, natural: Any) -> Any:
         if not (isinstance(value, Constant) and np.array_equal(value.data, data, equal_nan=True)):
             raise SpecificationError(
                 "The likelihood is compiled for the model's own data. Call the factory again for other data."
             )
+        # A posterior of ours holds NaN for correlations that the likelihood never reads.
+        natural = natural[parameters.hidden].set(0.0) if parameters.hidden else natural
         centred = (
             natural * pt.exp(parameters.gain[0] * (natural @ parameters.gain[1])) if parameters.gain.any() else natural
         )

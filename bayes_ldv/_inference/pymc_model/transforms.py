@@ -31,7 +31,7 @@ class Whitened(Transform):
 class Bounded(Transform):
     """Each entry in turn is mapped into the interval that its prior, and the entries before it, leave open.
 
-    Default cutpoints are measured from the index at the regressors' means, which is the variable's own parameter.
+    The variable's own parameter holds the block that it depends on: the coefficients, or the rules' correlations.
     """
 
     name = "bounded"
@@ -43,34 +43,34 @@ class Bounded(Transform):
         """The other representation of `given`, and the log Jacobian."""
         prior, parameters, positions = self._prior, self._prior.parameters, self._positions.tolist()
         kind, order = parameters.kinds[positions[0]], parameters.rule_order
-        sequence = (
-            [k for k in parameters.in_cholesky_order(order) if k in positions] if kind == "correlation" else positions
-        )
-        entries, values, frees, log_jacobian = given.ravel(), {}, {}, pt.constant(0.0, dtype="float64")
+        entries, known, values, frees = given.ravel(), inputs[-1], {}, {}
+        log_jacobian, sequence = pt.constant(0.0, dtype="float64"), positions
+        if kind == "correlation":
+            among_rules = [k for k, (later, _) in parameters.pairs.items() if later < len(order)]
+            sequence = [k for k in parameters.in_cholesky_order(order) if k in positions or k in among_rules]
         factor: dict[tuple[int, int], Any] = {}
         unexplained: dict[int, Any] = {}
         for k in sequence:
-            low = prior.lower[k] if np.isfinite(prior.lower[k]) else None
-            high = prior.upper[k] if np.isfinite(prior.upper[k]) else None
+            low: Any = prior.lower[k] if np.isfinite(prior.lower[k]) else None
+            high: Any = prior.upper[k] if np.isfinite(prior.upper[k]) else None
             if kind == "ordered" and k - 1 in values:
                 low = values[k - 1] if low is None else pt.maximum(values[k - 1], low)
             elif kind == "correlation":
                 row, column = parameters.cholesky_cell(k, order)
                 centre = sum(factor[row, j] * factor[column, j] for j in range(column))
-                reach = pt.sqrt(unexplained.get(row, 1.0) * unexplained.get(column, 1.0))
-                low, high = pt.maximum(centre - reach, low), pt.minimum(centre + reach, high)
-            origin = (
-                -inputs[-1] @ prior.centring[k, : inputs[-1].type.shape[0]]
-                if kind == "ordered" and k == positions[0]
-                else 0.0
-            )
-            entry = entries[positions.index(k)]
-            frees[k] = entry if is_free else _to_free(entry, low, high, origin, parameters.natural_units[k])
-            values[k], log_slope = _from_free(frees[k], low, high, origin, parameters.natural_units[k])
-            log_jacobian += log_slope
+                reach = pt.sqrt(unexplained.get(row, 1.0) * unexplained.get(column, 1.0)) if column else 1.0
+                low, high = (
+                    (pt.maximum(centre - reach, low), pt.minimum(centre + reach, high)) if column else (low, high)
+                )
+            if k in positions:
+                origin = -known @ prior.centring[k] if kind == "ordered" and k == positions[0] else 0.0
+                entry, unit = entries[positions.index(k)], parameters.natural_units[k]
+                frees[k] = entry if is_free else _to_free(entry, low, high, origin, unit)
+                values[k], log_slope = _from_free(frees[k], low, high, origin, unit)
+                log_jacobian += log_slope
             if kind == "correlation":
-                partial = (values[k] - centre) / reach
-                factor[row, column] = partial * pt.sqrt(unexplained.get(row, 1.0))
+                partial = (values.get(k, known[k]) - centre) / reach
+                factor[row, column] = partial * pt.sqrt(unexplained.get(row, np.float64(1)))
                 unexplained[row] = unexplained.get(row, 1.0) * (1 - partial**2)
         other = values if is_free else frees
         return pt.stack([other[k] for k in positions]).reshape(self._shape), log_jacobian

@@ -8,6 +8,7 @@ from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.correlations import require_correlations
 from bayes_ldv._analysis.prior_density import correlation_margin
 from bayes_ldv._errors import SpecificationError
+from bayes_ldv._inference.prior_draws import sample_prior
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -35,7 +36,7 @@ def draw_prior(panel: Axes, prior: Prior, position: int) -> None:
         heights = heights / np.diff(edges)
     else:
         try:
-            grid, heights = density(prior.draw(np.random.default_rng(0), 20_000)[:, position])
+            grid, heights = density(sample_prior(prior, np.random.default_rng(0), 20_000)[:, position])
         except SpecificationError:
             # A flat prior has no density to show.
             return

@@ -17,7 +17,7 @@ def arviz_groups(result: Result, log_likelihood: bool) -> dict[str, Group]:
     assert draws is not None and thetas is not None
     posterior = {
         _legal(name): Variable(tuple(map(_legal, variable.dims)), variable.values)
-        for name, variable in parameter_dataset(family, draws).variables.items()
+        for name, variable in parameter_dataset(result, draws).variables.items()
     }
     sampled = {dim: posterior[dim] for dim in ("chain", "draw")}
     coords = {dim: Variable((dim,), np.asarray(labels)) for dim, labels in observed_coords(family).items()}
