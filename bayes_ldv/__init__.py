@@ -22,4 +22,5 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__"]
+        __getattr__("__all__")
+        return [*globals()["__all__"], "__version__"]

@@ -43,3 +43,15 @@ def publish(page: Path, name: str, paragraphs: Sequence[str]) -> None:
     body, after = "\n\n".join(filter(None, paragraphs)), rest.partition(end)[2] or "\n"
     page.write_text(f"{before}{begin}\n\n{body}\n\n{end}{after}", encoding="utf-8")
     print(body)
+
+
+def machine() -> str:
+    """The command that is running, and what it runs on."""
+    command = shlex.join(["python", f"benchmarks/{Path(sys.argv[0]).name}", *sys.argv[1:]])
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    return f"Measured by `{command}` on {cpu_count()} cores of {names[0] if names else platform.machine()}."

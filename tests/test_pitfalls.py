@@ -358,6 +358,15 @@ WIDE, SETS = regressors(100), choices(40)
         (lambda: ldv.linear("y ~ id:C(k)", regressors(3000).assign(k=np.arange(3000) % 99)), "limits are"),
         (lambda: ldv.linear("y ~ x +", WIDE), "Cannot read"),
         (lambda: ldv.linear("y ~ x + (1 | id)", WIDE), "Cannot read"),
+        (lambda: ldv.linear("y ~ I((x > 0) + (z > 0))", WIDE), "adds or negates conditions"),
+        (lambda: ldv.linear("y ~ I(x > x.median())", WIDE).mle().predict(WIDE[:1]), "depends on other rows"),
+        (lambda: ldv.linear("y ~ x", {"y": [1, 2], "x": [1]}), "one length"),
+        (
+            lambda: ldv.tobit("hours ~ x", simulated("tobit_scale").assign(t=lambda f: f.x + 2000), scale="~ t").mle(),
+            "center",
+        ),
+        (lambda: ldv.multivariate_probit(["a ~ x + b", "b ~ z + a"], WIDE), "one another's equations"),
+        (lambda: ldv.heckman("y ~ x", WIDE, selection="a ~ z + y"), "outcome 'y' is also a regressor"),
         (lambda: ldv.linear("x + z", WIDE), "one response"),
         (lambda: ldv.linear("y ~ x", WIDE, weights="z"), "not negative"),
         (lambda: ldv.linear("y ~ x", WIDE, missing="keep"), "missing="),
@@ -429,3 +438,53 @@ def test_polars_and_arrow_frames(mroz):
         pd.testing.assert_series_equal(
             ldv.heckman("lwage ~ educ + town + young", other, selection=WORK).mle().params, expected
         )
+
+
+@pytest.mark.parametrize("factory", ["ordered_probit", "ordered_logit"])
+def test_separation_that_pulls_cutpoints_apart(factory):
+    frame = simulated("ordered_probit", 300).assign(high=lambda f: f.level >= 2, exact=lambda f: f.level + f.y / 3)
+    with pytest.warns(ldv.SeparationWarning):
+        assert getattr(ldv, factory)("level ~ exact", frame).mle().params.isna().all()
+    model = getattr(ldv, factory)("level ~ x + high", frame)
+    with pytest.warns(ldv.SeparationWarning, match="high"):
+        assert model.mle().params.notna().to_dict() == {
+            label: label in ("beta[x]", "cutpoints[0|1]") for label in model.labels
+        }
+    with pytest.warns(ldv.PriorWarning, match="decides"):
+        model.map()
+
+
+def test_boolean_rules_and_outcomes_with_a_dropped_row():
+    frame = spoil(simulated("heckman_binary"), 0, z=np.nan)
+    with pytest.warns(ldv.DataWarning):
+        fits = [
+            ldv.heckman(f"{y} ~ x", frame, selection=f"{s} ~ x + z", outcome="binary").mle()
+            for y, s in [("b", "a"), ("I(b > 0)", "I(a > 0)")]
+        ]
+    assert_allclose(fits[0].params, fits[1].params)
+
+
+def test_a_negated_boolean_is_a_number():
+    frame = WIDE.assign(flag=WIDE.a == 1)
+    assert_allclose(ldv.linear("y ~ I(-flag)", frame).mle().params, ldv.linear("y ~ I(-a)", frame).mle().params)
+
+
+def test_ids_too_long_for_a_float_stay_distinct():
+    frame = simulated("panel_probit")
+    long_ids = pd.Series([10**17 + int(name[1:]) for name in frame.id], dtype=object)
+    assert ZOO["panel_probit"].build(frame.assign(id=long_ids)).mle().loglik == pytest.approx(
+        ZOO["panel_probit"].build(frame).mle().loglik
+    )
+
+
+def test_values_for_a_block_are_read_by_name():
+    model = ldv.probit("a ~ x", WIDE)
+    expected = model.loglik({"beta": [2, 1]})
+    assert model.loglik({"beta": pd.Series({"x": 1, "Intercept": 2})}) == expected
+    assert model.loglik({"beta[x]": 1, "beta": 2}) == expected
+
+
+def test_a_prior_whose_range_excludes_the_start():
+    frame = simulated("probit")
+    fit = ldv.probit("a ~ x", frame, priors={"beta[x]": "LogNormal(-0.35, 0.1)"}).map()
+    assert fit.params["beta[x]"] == pytest.approx(0.7, abs=0.1)

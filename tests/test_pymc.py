@@ -182,7 +182,8 @@ def test_every_correlation_has_the_same_symmetric_prior():
 )
 def test_prior_draws_follow_the_sampled_prior(name, priors):
     """With weights near 0 the posterior is the prior."""
-    model = ZOO[name].build(simulated(name, 120).assign(w=1e-14), weights="w", priors=priors)
+    with pytest.warns(ldv.DataWarning, match="weights sum to"):
+        model = ZOO[name].build(simulated(name, 120).assign(w=1e-14), weights="w", priors=priors)
     landscape = explore(
         model._family,
         model._prior,

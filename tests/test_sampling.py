@@ -67,8 +67,8 @@ def test_every_chain_weighs_modes_that_no_trajectory_could_cross():
 
     # With weights near 0 the posterior is the prior, whose modes have known masses.
     priors = {"rho": pm.NormalMixture.dist([0.7, 0.3], [-0.6, 0.5], [0.02, 0.04])}
-    model = ZOO["heckman"].build(simulated("heckman", 60).assign(w=1e-4), weights="w", priors=priors)
     with pytest.warns(ldv.LdvWarning) as caught:
+        model = ZOO["heckman"].build(simulated("heckman", 60).assign(w=1e-4), weights="w", priors=priors)
         posterior = model.sample(seed=1, progress=False)
     assert "2 modes" in str(caught.pop(ldv.MultipleModesWarning).message)
     assert posterior.converged
@@ -110,8 +110,9 @@ def test_a_new_process_fits_by_ml_without_pymc_or_compiling():
     cases.model("mroz_heckman").mle()
     script = (
         "import sys, bayes_ldv as ldv;"
-        "print(ldv.heckman('lwage ~ educ + exper + expersq', ldv.datasets.load('mroz'), selection='inlf ~ educ + exper + age').mle());"
-        "print({'pymc', 'pytensor', 'arviz', 'nutpie', 'matplotlib', 'xarray'} & set(sys.modules))"
+        "print(ldv.heckman('lwage ~ educ + exper + expersq', ldv.datasets.load('mroz'), selection='inlf ~ educ + "
+        "exper + age').mle());print({'pymc', 'pytensor', 'arviz', 'nutpie', 'matplotlib', 'xarray'} & "
+        "set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.endswith("set()\n")

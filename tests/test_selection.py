@@ -169,3 +169,33 @@ def test_tobit3_likelihood_integrates_the_censored_part():
         seen = joint.logpdf([row.hours - index, row.y - 0.4 - 0.7 * row.x])
         expected += seen if row.hours > 0 else np.log(integrate.quad(stats.norm(0, 1.2).pdf, -np.inf, -index)[0])
     assert model.loglik(ZOO["tobit3"].truth) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("build", "truth"),
+    [
+        (
+            lambda frame: ldv.multivariate_probit(["b ~ x + a", "a ~ z"], frame),
+            {"gamma_a": [0, 1], "gamma_b": [-0.5, 0.5, 0.8], "rho_selection": 0.5},
+        ),
+        (
+            lambda frame: ldv.multi_selection("y ~ x + a", frame, selection=["a ~ z"], regimes={"all": [[None]]}),
+            {"gamma_a": [0, 1], "beta_all": [1, 1, 2], "sigma_all": 1, "rho_all": 0.5},
+        ),
+        (
+            lambda frame: ldv.tobit3("y ~ x + hours", frame, selection="hours ~ z"),
+            {"gamma": [0, 1], "beta": [1, 1, 2], "sigma": 1, "sigma_selection": 1, "rho": 0.5},
+        ),
+    ],
+)
+def test_a_response_that_is_another_equations_regressor(build, truth):
+    fit = build(build(regressors(2000)).simulate(truth, seed=1)).mle()
+    assert (np.abs(fit.params - fit.model._family.parameters.complete(truth)) < 3.5 * fit.se).all()
+    with pytest.raises(ldv.SpecificationError):
+        fit.predict(what="conditional")
+
+
+def test_held_correlations_that_force_the_others_to_move():
+    fit = ZOO["sequential"].build(simulated("sequential")).mle(fix={"rho": [0.8, -0.7]})
+    assert fit.converged
+    assert fit.params["rho_selection[a|after_a]"] < -0.56 + np.sqrt(0.36 * 0.51)

@@ -20,7 +20,7 @@ def tails(level: float) -> tuple[float, float]:
 
 
 def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | None = None) -> pd.DataFrame:
-    """Wald intervals are made on the log scale for a sigma and the atanh scale for a correlation, so they stay in range."""
+    """Wald intervals use the log of a sigma and the atanh of a correlation, so that they stay in range."""
     estimate, quantiles = estimate or result.estimate, np.array(tails(level))
     value, se = estimate.reported, estimate.se
     table = pd.DataFrame({"estimate": value, "se": se}, index=estimate.labels)

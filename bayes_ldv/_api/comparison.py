@@ -15,8 +15,6 @@ from bayes_ldv._reporting.choosing import chosen_labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["compare", "plot_coefficients"]
-
 
 def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     """Rank posteriors by how well they predict a row, case or group that was left out. ArviZ's table, unrounded.

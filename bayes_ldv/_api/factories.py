@@ -25,7 +25,9 @@ _SHARED_DOCS = {
     "alternative": "The column that names each row's alternative.",
     "individual": "A formula for what describes the person. Each term gets a coefficient for each alternative.",
     "base": "The alternative whose coefficients are 0. By default the first, in the column's order.",
-    "accuracy": "The error aimed at in the log of a pattern's probability, 1e-3 by default. Up to four rules do far better.",
+    "accuracy": (
+        "The error aimed at in the log of a pattern's probability, 1e-3 by default. Up to four rules do far better."
+    ),
     "priors": "``'flat'``, or a dict from a block or label to a PyMC distribution, its text, or ``'flat'``.",
     "weights": "A column of frequency weights: the fit is that of the repeated rows.",
     "missing": "``'drop'`` leaves out rows with an empty cell, and reports them. ``'raise'`` refuses them.",
@@ -110,7 +112,7 @@ def probit(
     Parameters
     ----------
     formula
-        Such as ``'y ~ x1 + x2'``. The response has two values, and the later one (1, True, the later label) is the event.
+        Such as ``'y ~ x1 + x2'``. Of the response's two values, the later (1, True, the later label) is the event.
     """
     return _model("probit", locals())
 
@@ -133,7 +135,7 @@ def logit(
     Parameters
     ----------
     formula
-        Such as ``'y ~ x1 + x2'``. The response has two values, and the later one (1, True, the later label) is the event.
+        Such as ``'y ~ x1 + x2'``. Of the response's two values, the later (1, True, the later label) is the event.
     """
     return _model("logit", locals())
 
@@ -156,7 +158,7 @@ def cloglog(
     Parameters
     ----------
     formula
-        Such as ``'y ~ x1 + x2'``. The response has two values, and the later one (1, True, the later label) is the event.
+        Such as ``'y ~ x1 + x2'``. Of the response's two values, the later (1, True, the later label) is the event.
     """
     return _model("cloglog", locals())
 

@@ -7,8 +7,6 @@ from bayes_ldv._errors import SpecificationError
 from bayes_ldv._reporting.atomic import FilePath
 from bayes_ldv._reporting.table import Table
 
-__all__ = ["load", "table"]
-
 
 def load(path: FilePath) -> Fit:
     """The fit that `Fit.save` wrote, with its model, data and priors. No code from the file is run.

@@ -9,8 +9,6 @@ from bayes_ldv._api.model import Model
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._inference.result import Result
 
-__all__ = ["lm_test", "lr_test"]
-
 
 def _result_of(fit: Any, role: str) -> Result:
     if not isinstance(fit, Fit):

@@ -28,6 +28,9 @@ from bayes_ldv._reporting.summary import model_summary
 if TYPE_CHECKING:
     import pymc as pm
 
+# A mean weight below this is taken for a share rather than a count.
+_FEWEST_WEIGHTS = 0.2
+
 
 class Model:
     """What a factory returns. Print it to see the rows in use and the priors."""
@@ -41,6 +44,12 @@ class Model:
         model = cls(specification, family, Prior(family.parameters, priors))
         if dropped := {reason: count for reason, count in family.sample.dropped.items() if reason != "weight 0"}:
             warn(f"{sum(dropped.values()):,} row(s) were left out: {describe_dropped(dropped)}.", DataWarning)
+        if (total := family.sample.frequencies.sum()) < _FEWEST_WEIGHTS * len(family.sample):
+            text = (
+                f"The weights sum to {total:.3g} over {len(family.sample):,} rows. They count observations, so "
+                "standard errors and priors will treat the sample as that small. Rescale them to a mean of 1."
+            )
+            warn(text, DataWarning)
         for note in family.notes():
             warn(note.text, note.category)
         return model

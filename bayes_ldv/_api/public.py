@@ -1,7 +1,7 @@
-# ruff: noqa
 """Everything that `bayes_ldv` exports. These names are kept for good; all else is private."""
 
 from bayes_ldv import datasets
+from bayes_ldv._api.comparison import compare, plot_coefficients
 from bayes_ldv._api.factories import (
     cloglog,
     conditional_logit,
@@ -21,9 +21,12 @@ from bayes_ldv._api.factories import (
     tobit3,
     truncated,
 )
+from bayes_ldv._api.files import load, table
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.hypotheses import lm_test, lr_test
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.posterior import Posterior
+from bayes_ldv._api.studies import bootstrap, calibrate, monte_carlo
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._errors import (
     BoundaryWarning,
@@ -53,40 +56,33 @@ __all__ = [
     "PriorWarning",
     "SeparationWarning",
     "SpecificationError",
+    "bootstrap",
+    "calibrate",
     "cloglog",
+    "compare",
     "conditional_logit",
     "datasets",
     "heckman",
     "interval",
     "linear",
+    "lm_test",
+    "load",
     "logit",
+    "lr_test",
+    "monte_carlo",
     "multi_selection",
     "multinomial_logit",
     "multivariate_probit",
     "nested_logit",
     "ordered_logit",
     "ordered_probit",
+    "plot_coefficients",
     "probit",
     "read",
     "switching",
+    "table",
     "tobit",
     "tobit3",
     "truncated",
     "wide_to_long",
 ]
-
-from bayes_ldv._api import hypotheses as _hypotheses
-from bayes_ldv._api.hypotheses import *
-__all__ += _hypotheses.__all__
-
-from bayes_ldv._api import comparison as _comparison
-from bayes_ldv._api.comparison import *
-__all__ += _comparison.__all__
-
-from bayes_ldv._api import files as _files
-from bayes_ldv._api.files import *
-__all__ += _files.__all__
-
-from bayes_ldv._api import studies as _studies
-from bayes_ldv._api.studies import *
-__all__ += _studies.__all__

@@ -26,8 +26,6 @@ from bayes_ldv._studies.template import Template, rehearse
 if TYPE_CHECKING:
     from bayes_ldv._studies.calibration import Calibration
 
-__all__ = ["bootstrap", "calibrate", "monte_carlo"]
-
 _SHARED = """
 seed
     The results depend on this alone, not on the workers. Without one, the summary shows the seed that was picked.

@@ -89,7 +89,7 @@ class Terms:
     @cached_property
     def levels(self) -> dict[str, list[Any]]:
         """The levels of each column that enters as a factor, with the base first under the default coding."""
-        states = {} if self._spec is None else self._spec.encoder_state
+        states: dict[str, Any] = {} if self._spec is None else self._spec.encoder_state
         return {
             factor.coded_column: states[factor.code][1]["categories"]
             for factor in self.formula.factors
@@ -97,7 +97,7 @@ class Terms:
         }
 
     def matrix(self, frame: pd.DataFrame, *, lenient: bool = False) -> Array:
-        """The design for any rows. A row with an empty cell is NaN, and if `lenient` so is one with an unknown level."""
+        """The design for any rows. A row with an empty cell is NaN, as is one with an unknown level if `lenient`."""
         if frame is self._frame and len(self.rows) == len(frame):
             return _stack(self.columns, len(frame))
         inputs = inputs_of(self.formula.factors, frame)
@@ -129,14 +129,17 @@ class Terms:
         if self._whole_column_terms:
             raise SpecificationError(
                 f"{listing(self._whole_column_terms)} depends on other rows than its own, so it would change its "
-                "meaning on other data. Use center(), scale() or poly(), which remember the sample, or make it a column."
+                "meaning on other data. Use center(), scale() or poly(), which remember the sample, or make it a "
+                "column."
             )
 
     @cached_property
     def _whole_column_terms(self) -> list[str]:
-        """Terms such as I(x - x.mean()), found by evaluating a few rows on their own."""
+        """Terms such as I(x - x.mean()), found by name, or by evaluating a few rows on their own."""
         if all(factor.coded_column for factor in self.formula.factors):
             return []
+        if named := [factor.expression for factor in self.formula.factors if factor.aggregates]:
+            return named
         rows = self.rows[:: max(1, len(self.rows) // 3)][:3][::-1]
         alone = self._evaluate(inputs_of(self.formula.factors, self._frame.iloc[rows]))
         together = zip(self.names, self.columns, strict=True)

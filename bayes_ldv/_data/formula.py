@@ -19,10 +19,16 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from bayes_ldv._data.frames import plain, refuse_numbers_as_text, require_column
 from bayes_ldv._data.quoting import restored, stand_in, with_stand_ins
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
+from bayes_ldv._numerics.compiler import Mask
 
 MAX_LEVELS = 2_000
 _TYPE_NAMES = ("float", "int", "bool", "str")
 _MODULES = ("np", "contr")
+_AGGREGATES = {
+    prefix + name
+    for name in ("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "average", "mode")
+    for prefix in ("", "nan", "cum")
+} | {"rank", "shift", "diff", "rolling", "groupby", "iloc", "ffill", "bfill", "interpolate", "pct_change"}
 
 
 def refuse_many_levels(name: object, count: int) -> None:
@@ -45,6 +51,12 @@ def _factor(values: Any, *arguments: Any, **options: Any) -> Any:
 CONTEXT = {"C": _factor, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 
 
+def _is_condition(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return _is_condition(node.left) and _is_condition(node.right)
+    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+
+
 @dataclass(frozen=True)
 class Factor:
     """One factor of a term: a column, or an expression in columns."""
@@ -65,8 +77,10 @@ class Factor:
     def columns(self) -> tuple[str, ...]:
         if self.is_column:
             return (self.expression,)
-        names, not_columns = [], set()
+        names: list[str] = []
+        not_columns: set[ast.AST] = set()
         for node in ast.walk(self._syntax):
+            self._refuse_sum_of_conditions(node)
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
                 self._check_function(node.func.id)
                 not_columns.add(node.func)
@@ -79,6 +93,19 @@ class Factor:
             elif isinstance(node, ast.Name) and node not in not_columns and node.id not in _TYPE_NAMES:
                 names.append(restored(node.id))
         return tuple(dict.fromkeys(names))
+
+    def _refuse_sum_of_conditions(self, node: ast.AST) -> None:
+        is_sum = isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub)
+        if is_sum and all(_is_condition(part) for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)):
+            raise SpecificationError(
+                f"The term {self.expression} adds or negates conditions, which NumPy reads as 'or' and 'not'. "
+                "To count them, write 1 * (x > 0) for each; for logic, use | and ~."
+            )
+
+    @property
+    def aggregates(self) -> bool:
+        """Whether it calls something that reads a whole column, such as x.mean() or np.median(x)."""
+        return not self.is_column and any(getattr(node, "attr", None) in _AGGREGATES for node in ast.walk(self._syntax))
 
     def _check_function(self, name: str) -> None:
         known = [known for known in (*TRANSFORMS, *CONTEXT) if known not in ("lag", *_MODULES)]
@@ -104,10 +131,15 @@ class Factor:
     @property
     def adds(self) -> bool:
         """Whether it adds or subtracts, which NumPy does not do for booleans as people expect."""
-        return not self.is_column and any(isinstance(node, ast.Add | ast.Sub) for node in ast.walk(self._syntax))
+        return not self.is_column and any(
+            isinstance(node, ast.Add | ast.Sub | ast.USub) for node in ast.walk(self._syntax)
+        )
 
-    def evaluate(self, frame: pd.DataFrame) -> pd.Series:
-        """Its value in each row, and NaN where a column that it reads is empty."""
+    def evaluate(self, frame: pd.DataFrame, where: Mask | None = None) -> pd.Series:
+        """Its value in each row, and NaN where a column that it reads is empty. Rows outside `where` are not read."""
+        if where is not None and not where.all():
+            values = self.evaluate(frame.loc[where, list(self.needs(frame))]).set_axis(np.flatnonzero(where))
+            return plain(values.reindex(range(len(frame))).set_axis(frame.index))
         # A simulated frame holds a transformed response under the expression's own name.
         if self.expression in frame.columns:
             return plain(frame[self.expression])

@@ -27,7 +27,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     if isinstance(data, Mapping):
-        return pd.DataFrame(data, index=None if any(np.ndim(column) for column in data.values()) else [0])
+        try:
+            return pd.DataFrame(data, index=None if any(np.ndim(column) for column in data.values()) else [0])
+        except ValueError as error:
+            raise DataError(
+                f"data is a dict that does not make a table ({error}). Give columns of one length."
+            ) from None
     raise DataError(f"data is a {type(data).__name__}. Pass a pandas or polars data frame, or the path of a file.")
 
 

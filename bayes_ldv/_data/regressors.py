@@ -147,7 +147,10 @@ class Regressors:
     def _collinearity(self, root: Array, spread: Array, k: int) -> str:
         name = self.names[k]
         if spread[k] <= 1e-12 * abs(self.means[k]):
-            return f"In {self.what}, {name!r} is {self.means[k]:.6g} in every row used, so it has no effect to estimate. Remove it."
+            return (
+                f"In {self.what}, {name!r} is {self.means[k]:.6g} in every row used, so it has no effect to estimate. "
+                "Remove it."
+            )
         loadings = np.linalg.solve(root[:k, :k], root[:k, k]) * spread[:k] / spread[k]
         others = [self.names[j] for j in np.flatnonzero(np.abs(loadings) > 1e-6)]
         return (

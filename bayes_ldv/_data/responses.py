@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.formula import refuse_many_levels
-from bayes_ldv._data.frames import is_numeric, level_name, numbers, row_name
+from bayes_ldv._data.frames import is_numeric, level_name, numbers, plain, row_name
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._numerics.compiler import Array, Mask
 
@@ -34,8 +34,8 @@ class Response:
             return coded
         if unseen.any():
             return np.asarray(coded, dtype=float)
-        plain = np.asarray(coded)
-        return plain.astype(np.int64) if plain.dtype == float and (plain % 1 == 0).all() else plain
+        bare = np.asarray(coded)
+        return bare.astype(np.int64) if bare.dtype == float and (bare % 1 == 0).all() else bare
 
 
 def continuous(column: pd.Series, where: Mask | None = None, *, open_ends: bool = False) -> Response:
@@ -76,13 +76,17 @@ def _coded(column: pd.Series, levels: Sequence[Any]) -> Response:
 
 def binary(column: pd.Series) -> Response:
     """Two values, of which the later is the event."""
+    column = plain(column)
+    if isinstance(column.dtype, pd.CategoricalDtype) and pd.api.types.is_numeric_dtype(column.dtype.categories):
+        column = column.astype(float)
     if len(present := column.dropna().unique()) > 2:
         counts = column.value_counts()
         rarest = counts[counts > 0].index[-1]
         raise DataError(
             f"The response {column.name!r} must have two values, but has {len(present)}: "
             f"{listing(map(level_name, counts[counts > 0].index))}. {level_name(rarest)!r} is in row "
-            f"{row_name(column, (column == rarest).to_numpy().argmax())}. Recode it; for counts of successes, pass trials=."
+            f"{row_name(column, (column == rarest).to_numpy().argmax())}. Recode it; for counts of successes, pass "
+            "trials=."
         )
     return _coded(column, _levels(column))
 

@@ -116,7 +116,7 @@ def identifiers(frame: pd.DataFrame, name: str, role: str) -> tuple[Indices, pd.
     require_column(frame, name, role)
     column = frame[name]
     # Large integers and dates stay as they are: as floats, distinct ids could merge.
-    if not (pd.api.types.is_integer_dtype(column) or pd.api.types.is_datetime64_any_dtype(column)):
+    if pd.api.types.infer_dtype(column) not in ("integer", "decimal", "datetime64", "datetime", "date", "period"):
         column = plain(column)
     codes, ids = pd.factorize(column, sort=True)
     if (empty := np.flatnonzero(codes < 0)).size:

@@ -141,7 +141,8 @@ class Family(ABC):
 
     def min_chi2(self) -> Estimate:
         raise SpecificationError(
-            f"{self.title} has no minimum chi-square estimator: that is for grouped binary and multinomial data. Use mle()."
+            f"{self.title} has no minimum chi-square estimator: that is for grouped binary and multinomial data. Use "
+            "mle()."
         )
 
     def require_enough_rows(self) -> None:
@@ -164,7 +165,7 @@ class Family(ABC):
         return frame
 
 
-def count(value: float) -> str:
+def count(value: Any) -> str:
     """A number of observations, which weights can make fractional."""
     return f"{value:,.0f}" if float(value).is_integer() else f"{value:,.1f}"
 

@@ -87,7 +87,10 @@ class Tobit(Limited):
         return {"Censored": f"{self.limits.describe()} ({self._censoring()})"} | super().facts()
 
     def notes(self) -> list[Note]:
-        text = f"No value of {self.responses[0].name!r} is censored {self.limits.describe()}, so this is a linear regression. Check the limits."
+        text = (
+            f"No value of {self.responses[0].name!r} is censored {self.limits.describe()}, so this is a linear "
+            "regression. Check the limits."
+        )
         return [Note(DataWarning, text)] if self.uncensored.all() else []
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:

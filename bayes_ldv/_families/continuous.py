@@ -143,12 +143,14 @@ class Interval(Continuous):
         low, high = low[screen.kept], high[screen.kept]
         if (bad := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
             raise DataError(
-                f"Row {row_name(self.sample.frame, bad.argmax())} has the interval from {low[bad][0]:g} to {high[bad][0]:g}, "
-                f"and {bad.sum()} row(s) in all have no valid one. {names[0]!r} must be the lower end and {names[1]!r} the upper."
+                f"Row {row_name(self.sample.frame, bad.argmax())} has the interval from {low[bad][0]:g} to "
+                f"{high[bad][0]:g}, and {bad.sum()} row(s) in all have no valid one. {names[0]!r} must be the lower "
+                f"end and {names[1]!r} the upper."
             )
         if (low == -np.inf).all() or (high == np.inf).all():
             raise DataError(
-                f"Every interval is open on the same side, so nothing bounds the mean. Check {names[0]!r} and {names[1]!r}."
+                f"Every interval is open on the same side, so nothing bounds the mean. Check {names[0]!r} and "
+                f"{names[1]!r}."
             )
         self.responses = [responses.Response(name, _blank(end)) for name, end in zip(names, (low, high), strict=True)]
         self._observe(low, high, widening=2.0)

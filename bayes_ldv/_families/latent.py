@@ -14,8 +14,9 @@ import pandas as pd
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formula import Formula, parse
 from bayes_ldv._data.sample import Screen, identifiers
-from bayes_ldv._errors import DataError, SpecificationError
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError
 from bayes_ldv._families.base import Family, Predictor
+from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.groups import Groups
 from bayes_ldv._families.links import PROBIT, Link
 from bayes_ldv._families.parameters import Parameters
@@ -28,6 +29,7 @@ from bayes_ldv._numerics.tiles import Index, Segment
 
 # The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
 _SCALE_SPREAD = 0.2
+_REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 10, 300
 
 type Moments = Callable[[Array], tuple[Array, Array]]
 
@@ -137,6 +139,16 @@ class LatentFamily(Family):
     def facts(self) -> dict[str, str]:
         return {"Groups": self.groups.describe()} if self.groups else {}
 
+    def review(self, theta: Array) -> list[Note]:
+        log_factor = abs(float(self.scale.means @ theta[self.delta])) if self.scale else 0.0
+        text = (
+            "The parameters are those where every scale= regressor is 0, and there the error's sd is "
+            f"exp({log_factor:.0f}) times, or that fraction of, its usual size. Write those terms as center(z)."
+        )
+        if not log_factor < _OVERFLOWING_LOG_SCALE:
+            raise DataError(text)
+        return [Note(DataWarning, text)] if log_factor > _REMOTE_LOG_SCALE else []
+
     def null_restrictions(self) -> dict[str, float] | None:
         has_constant = self.equation.has_intercept or self.equation.centred
         return self.slopes_at_zero("beta", "delta") if has_constant and not self.groups else None
@@ -160,7 +172,7 @@ class LatentFamily(Family):
         scale = self.scale.terms.matrix(frame) if self.scale else None
 
         def evaluate(theta: Array) -> tuple[Array, Array]:
-            sigma = theta[self.sigma[0]] if self.has_sigma else np.float64(1.0)
+            sigma: Any = theta[self.sigma[0]] if self.has_sigma else np.float64(1.0)
             return design @ theta[self.beta], sigma if scale is None else sigma * np.exp(scale @ theta[self.delta])
 
         return evaluate
@@ -200,7 +212,7 @@ class LatentFamily(Family):
             sigma_u = abs(theta[self.sigma_u])
             if pools and self.link is PROBIT:
                 return quantity(theta, mean, np.hypot(scale, sigma_u))
-            # The trapezoid rule is good to nine digits once its step is half of both the effect's and the error's scale.
+            # The trapezoid rule is good to nine digits at a step of half the effect's and the error's scale.
             ratio = sigma_u / np.nanmin(scale, initial=np.inf) if np.isfinite(scale).any() else 1.0
             nodes = np.linspace(-7, 7, 1 + 28 * int(np.ceil(min(max(ratio, 1.0), 100.0))))
             weights = np.exp(-(nodes**2) / 2)

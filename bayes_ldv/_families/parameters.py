@@ -234,11 +234,15 @@ class Parameters:
                 f"{role} takes values by label, such as {{{self.labels[-1]!r}: 0.5}}, or a fit's params."
             )
         theta = np.full(len(self), np.nan)
-        for name, value in given.items():
+        for name, value in sorted(given.items(), key=lambda entry: entry[0] not in self.blocks):
             # A two-step fit's params may be passed whole.
             if str(name).startswith("lambda") and name not in self.labels and len(given) > len(self):
                 continue
             positions = self.find(name, role)
+            if hasattr(value, "items") and any(isinstance(key, str) for key, _ in value.items()):
+                labelled = {key if key in self.labels else f"{name}[{key}]": entry for key, entry in value.items()}
+                theta[positions] = self.partial(labelled, role)[positions]
+                continue
             try:
                 theta[positions] = np.asarray(value, dtype=float).ravel()
             except (TypeError, ValueError):

@@ -10,12 +10,13 @@ from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formula import parse
 from bayes_ldv._data.frames import row_name
 from bayes_ldv._data.sample import Screen
-from bayes_ldv._errors import DataError
+from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.continuous import LeastSquares
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate
 from bayes_ldv._families.mills import compress, impossible_correlations
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.recursion import Recursion
 from bayes_ldv._families.tobit_steps import COVARIANCE, CensoringStep, negative_sigma
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.kernel import Kernel
@@ -29,7 +30,7 @@ _CDF = Kernel(normal_cdf)
 
 class Tobit3(Family):
     title = "Type 3 tobit"
-    quantities = ("conditional", "mean", "probability", "latent")
+    quantities: tuple[str, ...] = ("conditional", "mean", "probability", "latent")
 
     def __init__(self, formula: str, screen: Screen, selection: str) -> None:
         outcome, rule = parse(formula), parse(selection, "selection=")
@@ -46,16 +47,19 @@ class Tobit3(Family):
         self.selected = amount > 0
         if not self.selected.any():
             raise DataError(f"No row has both a positive {column.name!r} and an outcome. Check those columns.")
-        y = responses.continuous(outcome.response.evaluate(self.sample.frame), self.selected)
+        y = responses.continuous(outcome.response.evaluate(self.sample.frame, self.selected), self.selected)
         self.responses = [responses.Response(str(column.name), amount), y]
         self.outcome, self.rule = Equation(outcome, self.sample, self.selected), Equation(rule, self.sample)
         self.terms = {"beta": self.outcome.terms, "gamma": self.rule.terms}
+        self._recursion = Recursion([self.rule.terms, self.outcome.terms], 1, self.sample.frame)
+        if self._recursion:
+            self.quantities = ("latent", "probability")
 
         self._plain = wage, hours = (
             LeastSquares(y.name, self.outcome, y.values[self.selected]),
             LeastSquares(str(column.name), self.rule, amount),
         )
-        widening = 2 / np.sqrt(self.rule.average(self.selected))
+        widening = 2 / np.sqrt(self.rule.average(self.selected.astype(float)))
         self.parameters = parameters = Parameters()
         self.beta = parameters.add_coefficients(
             "beta", self.outcome, wage.spread, centre=wage.centre, unit=wage.residual_sd
@@ -98,7 +102,10 @@ class Tobit3(Family):
         first, second = rng.normal(size=(2, len(self.sample)))
         amount = self.rule.times(theta[self.gamma]) + theta[self.sigma_selection] * first
         error = theta[self.rho] * first + np.sqrt(1 - theta[self.rho] ** 2) * second
-        y = self.outcome.terms.matrix(self.sample.frame, lenient=True) @ theta[self.beta] + theta[self.sigma] * error
+        y = (
+            self._recursion.design(1, {0: (self.responses[0], np.maximum(amount, 0))}) @ theta[self.beta]
+            + theta[self.sigma] * error
+        )
         return [np.maximum(amount, 0), np.where(amount > 0, y, np.nan)]
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
@@ -113,7 +120,7 @@ class Tobit3(Family):
             parts = np.column_stack([x @ theta[self.beta], theta[self.sigma] * theta[self.rho] * mills])
             if what == "parts":
                 return parts
-            given = 1.0 if what == "probability" else parts.sum(axis=1)
+            given = np.ones(len(frame)) if what == "probability" else parts.sum(axis=1)
             return (given if what == "conditional" else np.exp(log_p) * given)[:, None]
 
         descriptions = {"probability": f"P({amount} > 0)", "mean": f"E[{y}], counting 0 where it is not seen"}
@@ -122,6 +129,10 @@ class Tobit3(Family):
 
     def two_step(self, fit: Fitter) -> Estimate:
         """A probit on the sign, then each outcome on its regressors and the Mills ratio."""
+        if self._recursion:
+            raise SpecificationError(
+                f"Two steps are not consistent when {self.responses[0].name!r} is a regressor. Use mle()."
+            )
         (amount, y), n = (response.values for response in self.responses), len(self.sample)
         step = CensoringStep(self.sample, self.rule, amount, np.zeros(n), np.full(n, np.inf), fit)
         hours, wage = step.regression(self.rule, amount, self.sample), step.regression(self.outcome, y, self.sample)

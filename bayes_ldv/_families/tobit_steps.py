@@ -23,7 +23,7 @@ COVARIANCE = "Heckman's correction for the first step"
 class CensoringStep:
     """The first step, which sees only whether each row is below, within or above its limits.
 
-    With one constant limit that is a probit. With two, or one that varies, it is an ordered probit with known cutpoints.
+    With one constant limit that is a probit, and otherwise an ordered probit with known cutpoints.
     """
 
     def __init__(self, sample: Sample, equation: Equation, y: Array, lower: Array, upper: Array, fit: Fitter) -> None:

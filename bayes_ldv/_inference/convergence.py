@@ -54,8 +54,8 @@ class Checks:
         failures = []
         if self.divergences:
             failures.append(
-                f"{self.divergences} of {self.sample_stats['diverging'].size} draws diverged, so part of the posterior may "
-                "be missed: pass target_accept=0.99 or more, or firmer priors=."
+                f"{self.divergences} of {self.sample_stats['diverging'].size} draws diverged, so part of the "
+                "posterior may be missed: pass target_accept=0.99 or more, or firmer priors=."
             )
         if self._r_hat.max() > MAX_R_HAT:
             failures.append(
@@ -64,8 +64,8 @@ class Checks:
             )
         if self.ess.min() < MIN_ESS:
             failures.append(
-                f"The effective sample size is {self.ess.min():.0f} for {self.labels[self.ess.argmin()]}, below {MIN_ESS}, "
-                "so intervals are imprecise: raise draws=."
+                f"The effective sample size is {self.ess.min():.0f} for {self.labels[self.ess.argmin()]}, below "
+                f"{MIN_ESS}, so intervals are imprecise: raise draws=."
             )
         return failures
 
@@ -78,5 +78,8 @@ class Checks:
         )
 
     def verdict(self) -> str:
-        figures = f"largest R-hat {self._r_hat.max():.3f}, smallest ESS {self.ess.min():,.0f}, {self.divergences or 'no'} divergences"
+        figures = (
+            f"largest R-hat {self._r_hat.max():.3f}, smallest ESS {self.ess.min():,.0f}, {self.divergences or 'no'} "
+            "divergences"
+        )
         return f"{'NOT CONVERGED' if self.failures() else 'converged'}: {figures}"

@@ -50,7 +50,8 @@ class CovarianceChoice:
         if (split := clusters[family.units] != codes).any():
             unit = level_name(family.unit_ids[family.units[split.argmax()]])
             raise DataError(
-                f"The {family.unit_name} {unit} lies in several clusters of {name!r}. A cluster must hold each one whole."
+                f"The {family.unit_name} {unit} lies in several clusters of {name!r}. A cluster must hold each one "
+                "whole."
             )
         return clusters
 

@@ -40,7 +40,7 @@ INTERPRETED = "FAST_COMPILE"
 
 
 def from_text(text: str) -> Any:
-    """Build a distribution from calls to the names in `_KEYWORDS`, numbers, lists and arithmetic. Nothing is executed."""
+    """Build a distribution from the names in `_KEYWORDS`, numbers, lists and arithmetic. Nothing is executed."""
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -126,8 +126,8 @@ class Distribution:
         variable = from_text(given) if isinstance(given, str) else given
         if not hasattr(variable, "owner") or len(sources := _random_inputs(variable)) == 0:
             raise SpecificationError(
-                f"The prior for {name!r} is {given!r}. Give a PyMC distribution such as pm.Normal.dist(0, 1), or 'flat'. "
-                "To hold a parameter at a value, use mle(fix=...)."
+                f"The prior for {name!r} is {given!r}. Give a PyMC distribution such as pm.Normal.dist(0, 1), or "
+                "'flat'. To hold a parameter at a value, use mle(fix=...)."
             )
         if len(sources) > 1 and not _is_mixture(variable):
             raise SpecificationError(
@@ -214,7 +214,8 @@ class Distribution:
         draws = self.draw(np.random.default_rng(0), 1000)
         reach = np.ptp(draws, axis=0)
         inside = np.tile(np.median(draws, axis=0), (2, 1))
-        outside = np.array([draws.min(axis=0) - reach, draws.max(axis=0) + reach])
+        # Beyond 0 as well, since many distributions end there, however far their mass is from it.
+        outside = np.array([draws.min(axis=0, initial=0.0) - reach, draws.max(axis=0, initial=0.0) + reach])
         unbounded = np.isfinite(self.evaluate(outside))
         for _ in range(0 if unbounded.all() else 110):
             middle = (inside + outside) / 2

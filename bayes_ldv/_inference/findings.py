@@ -43,7 +43,7 @@ def statuses(space: Space, peak: Peak, slopes: Array) -> list[str]:
     on_ridge: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
     at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
     # A singular matrix is the edge for all the correlations of its row together.
-    for position in np.flatnonzero(at_edge & space.prior.is_correlation):
+    for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
         error = space.parameters.pairs[position][0]
         at_edge[[other for other, pair in space.parameters.pairs.items() if pair[0] == error]] = True
     # Under separation the ridge is a straight line in the coefficients alone.
@@ -84,15 +84,19 @@ def status_notes(estimate: Estimate, hidden: list[int]) -> list[Note]:
     labels, notes = np.array(estimate.labels, dtype=object), []
     if estimate.has(SEPARATED).any():
         text = (
-            f"{listing(labels[estimate.has(SEPARATED)])} has no finite estimate: the likelihood keeps rising as it grows, "
-            "because these terms predict the response perfectly in some rows (separation). It is not reported; any other "
-            "estimates rest on the remaining rows. Remove or merge those terms, or use sample() or map() with a proper prior."
+            f"{listing(labels[estimate.has(SEPARATED)])} has no finite estimate: the likelihood keeps rising as it "
+            "grows, because these terms predict the response perfectly in some rows (separation). It is not "
+            "reported; any other estimates rest on the remaining rows. Remove or merge those terms, or use sample() "
+            "or map() with a proper prior."
         )
         notes.append(Note(SeparationWarning, text))
     unidentified = estimate.has(UNIDENTIFIED)
     unidentified[hidden] = False
     if unidentified.any():
-        text = f"The likelihood is flat along {listing(labels[unidentified])}, so the data do not identify it and it is not reported. Simplify the model."
+        text = (
+            f"The likelihood is flat along {listing(labels[unidentified])}, so the data do not identify it and it is "
+            "not reported. Simplify the model."
+        )
         notes.append(Note(IdentificationWarning, text))
     return notes + _boundary_notes(estimate)
 
@@ -130,9 +134,10 @@ def other_maxima(estimate: Estimate, height: float, shown: list[int]) -> Note:
         max(m.value for m in estimate.other_modes) > height
     )
     text = (
-        f"The {function} has {1 + len(estimate.other_modes)} maxima. This fit is the highest{' that converged' * bool(unfinished)}, with log-{function} "
-        f"{height:.2f} at {place(estimate.values)}. Also found: {others}{unfinished}. Other software may stop at one of "
-        "those. See model.profile(), or model.sample(), which weighs them all."
+        f"The {function} has {1 + len(estimate.other_modes)} maxima. This fit is the "
+        f"highest{' that converged' * bool(unfinished)}, with log-{function} {height:.2f} at "
+        f"{place(estimate.values)}. Also found: {others}{unfinished}. Other software may stop at one of those. See "
+        "model.profile(), or model.sample(), which weighs them all."
     )
     return Note(MultipleModesWarning, text)
 
@@ -149,6 +154,12 @@ def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[
         text = (
             f"The prior decides {listing(labels[undetermined])}: the regressors {cause}, so the likelihood has no "
             "maximum there. Report the prior with the result, and try another with priors=."
+        )
+        notes.append(Note(PriorWarning, text))
+    if not ml.converged:
+        text = (
+            "Maximum likelihood finds no maximum near this result, so the priors may be what holds it in place. "
+            "Report them with it, and try others with priors=."
         )
         notes.append(Note(PriorWarning, text))
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -55,7 +55,7 @@ def parameter_dataset(result: Result, draws: Array) -> xr.Dataset:
 
 
 class _PointwiseLoglik(BackendArray):
-    """Draws times units is large, and costs as much as a short run of the sampler, so it is computed when it is read."""
+    """Draws times units is large, and costs a short run of the sampler, so it is computed when it is read."""
 
     def __init__(self, result: Result, draws: Array) -> None:
         self._result, self._draws = result, draws

@@ -101,7 +101,8 @@ def _climb_with_enough_nodes(target: Target, start: Array) -> Landscape:
             finer_value, finer_gradient = target.on(finer)(peak.z)
             change = finer_gradient - gradient
             error = max(
-                abs(finer_value - value) / max(1, likelihood.n_units / 1000), np.sqrt(abs(change @ inverse @ change))
+                abs(finer_value - value) / max(1, likelihood.n_units / 1000),
+                float(abs(change @ inverse @ change)) ** 0.5,
             )
             # The last two rules are the best check that there is, and a looser tolerance serves.
             settled = error < _QUADRATURE_TOLERANCE * (1 if finer.finer() else 50)

@@ -47,7 +47,7 @@ class _NativeModel(CompiledModel):
 
 
 def run_nuts(folded: FoldedTarget, *, tune: int, **settings: Any) -> tuple[Array, dict[str, np.ndarray]]:
-    """Draws by chain, draw and coordinate, and the sampler's statistics. Ctrl-C stops the chains and is raised again."""
+    """Draws by chain, draw and coordinate, and the sampler's statistics. Ctrl-C stops the chains, and is raised."""
     sampler = nutpie.sample(_NativeModel(folded), tune=tune, blocking=False, return_raw_trace=True, **settings)
     try:
         positions, statistics = (

@@ -39,10 +39,10 @@ def explore(
     search: bool = True,
     jacobian: bool = False,
 ) -> Landscape:
-    """Climb from `start`, where it has values, and otherwise from `anchor`, which is the family's own start by default."""
+    """Climb from `start`, where it has values, and otherwise from `anchor`, by default the family's own start."""
     anchor = family.start(plain_fit) if anchor is None else anchor
     held = np.full(len(anchor), np.nan) if held is None else held
-    space = Space(prior, anchor, held, hold_hidden=not jacobian)
+    space = Space(prior, anchor, held, for_sampling=jacobian)
     target = Target(family.likelihood, space, jacobian=jacobian)
     z = space.z_of(anchor if start is None else np.where(np.isnan(start), anchor, start))
     if not np.isfinite(target(z)[0]):
@@ -84,7 +84,9 @@ def nearest_ml(family: Family, anchor: Array, theta: Array) -> Estimate:
 def _estimate(method: Method, family: Family, landscape: Landscape, covariance: CovarianceChoice) -> Estimate:
     target, (peak, *others) = landscape.target, landscape.peaks
     space, likelihood, parameters = target.space, target.likelihood, family.parameters
-    theta, (_, for_kernels, slopes) = space.theta(peak.z), space.jacobians(peak.z)
+    with np.errstate(over="ignore"):
+        theta = space.theta(peak.z)
+    reviews, (_, for_kernels, slopes) = family.review(theta), space.jacobians(peak.z)
     at = parameters.for_kernels(theta)
     root = (
         covariance.root(peak.root(), lambda: likelihood.scores(at) @ for_kernels)
@@ -109,7 +111,7 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
         *convergence_notes(landscape),
         *status_notes(estimate, parameters.hidden),
         *covariance.notes(),
-        *family.review(theta),
+        *reviews,
     ]
     if others:
         notes.append(other_maxima(estimate, peak.value, family.searched()))

@@ -38,7 +38,8 @@ class Prior:
             self._take(given)
         elif not (given is None or (isinstance(given, str) and given in (DEFAULT, FLAT))):
             raise SpecificationError(
-                f"priors={given!r} is not an option. Use 'flat', or a dict by block or label, such as {{'beta': pm.Normal.dist(0, 1)}}."
+                f"priors={given!r} is not an option. Use 'flat', or a dict by block or label, such as "
+                f"{{'beta': pm.Normal.dist(0, 1)}}."
             )
 
     def _take(self, given: Mapping[str, Any]) -> None:
@@ -85,7 +86,7 @@ class Prior:
 
     @property
     def is_natural(self) -> bool:
-        """With `scale=`, defaults apply at its regressors' means. A prior of the user's means the parameter as printed."""
+        """With `scale=`, priors apply at its regressors' means, unless the user gives one that this would change."""
         return bool(((self.source == OWN) & (self.parameters.gain[0] != 0)).any())
 
     @property

@@ -84,7 +84,10 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     root = compress((thetas - mean).T / np.sqrt(len(thetas) - 1))
     notes = run.checks.notes() + _mode_notes(family, modes) + family.review(np.median(thetas, axis=0))
     if not settled:
-        text = "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on sigma_u."
+        text = (
+            "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on "
+            "sigma_u."
+        )
         notes.append(Note(ConvergenceWarning, text))
     if not prior.is_flat:
         notes += _prior_notes(family, prior, anchor, mode, np.linalg.norm(root, axis=1), ml)
@@ -190,8 +193,8 @@ def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
     unbounded = ml.has(SEPARATED) & (prior.source == FLAT)
     if unbounded.any():
         raise SpecificationError(
-            f"The likelihood has no maximum in {listing(np.array(ml.labels, dtype=object)[unbounded])} (separation), so "
-            "under a flat prior there is no posterior to sample. Use the default priors, or your own."
+            f"The likelihood has no maximum in {listing(np.array(ml.labels, dtype=object)[unbounded])} (separation), "
+            "so under a flat prior there is no posterior to sample. Use the default priors, or your own."
         )
 
 
@@ -218,7 +221,7 @@ def _mode_notes(family: Family, modes: list[Mode]) -> list[Note]:
         for mode in modes
     ]
     text = (
-        f"The posterior has {len(modes)} modes: {'; '.join(places)}. Every chain was run over all of them, and the draws "
-        "weigh them by their mass. A mean or an interval hides this, so look at the plot of the correlations."
+        f"The posterior has {len(modes)} modes: {'; '.join(places)}. Every chain was run over all of them, and the "
+        "draws weigh them by their mass. A mean or an interval hides this, so look at the plot of the correlations."
     )
     return [Note(MultipleModesWarning, text)]

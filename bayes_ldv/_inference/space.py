@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._inference.priors import Prior
-from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.transform import CORRELATION, ORDERED, SCALAR, Transform
 
 # Optimisers stop a correlation 1e-6 short of 1, and a positive parameter 1e-8 of its unit short of 0.
@@ -15,18 +15,21 @@ _LOG_LIMITS = (-18.0, 25.0)
 class Space:
     """z = 0 is at `anchor` for unbounded parameters, and at a neutral value for bounded ones.
 
-    `held` has a value for each parameter that is fixed, and NaN elsewhere. Under a flat prior, correlations that no
-    row informs have nothing to move them, so `hold_hidden` leaves their partial correlations at 0.
+    `held` has a value for each parameter that is fixed, and NaN elsewhere. Unless `for_sampling`, two things
+    differ. Correlations that no row informs stay at a partial correlation of 0, since nothing would move them. And
+    cutpoints are unbounded: the likelihood keeps them in order, and under separation they run off in a straight line.
     """
 
-    def __init__(self, prior: Prior, anchor: Array, held: Array, *, hold_hidden: bool) -> None:
+    def __init__(self, prior: Prior, anchor: Array, held: Array, *, for_sampling: bool) -> None:
         self.prior, self.parameters = prior, prior.parameters
         parameters = self.parameters
         self.is_held: Mask = ~np.isnan(held)
-        self.is_natural = prior.is_natural or bool((self.is_held & (parameters.gain[0] != 0)).any())
-        self.transform = self._transform(held)
+        self.is_natural = prior.is_natural or bool((self.is_held & (held != 0) & (parameters.gain[0] != 0)).any())
+        is_cutpoint = parameters.kinds == "ordered"
+        needs_order = for_sampling or np.isfinite([prior.lower[is_cutpoint], prior.upper[is_cutpoint]]).any()
+        self.transform = self._transform(held, np.flatnonzero(is_cutpoint & needs_order))
         self.is_free = ~self.is_held
-        self.is_free[parameters.hidden] &= not hold_hidden
+        self.is_free[parameters.hidden] &= for_sampling
         self.ends = np.zeros(len(held), dtype=int)
         self.ends[self.transform.positions] = self.transform.ends
         self._held = held
@@ -44,10 +47,9 @@ class Space:
         self.lower = np.select([ends == 2, ends == 1], [-_TANH_LIMIT, _LOG_LIMITS[0]], -np.inf)
         self.upper = np.select([ends == 2, ends == 1], [_TANH_LIMIT, _LOG_LIMITS[1]], np.inf)
 
-    def _transform(self, held: Array) -> Transform:
+    def _transform(self, held: Array, cutpoints: Indices) -> Transform:
         parameters, prior = self.parameters, self.prior
         lower, upper = np.where(self.is_held, held, prior.lower), np.where(self.is_held, held, prior.upper)
-        cutpoints = np.flatnonzero(parameters.kinds == "ordered")
         upper[cutpoints[::-1]] = np.minimum.accumulate(upper[cutpoints[::-1]])
         # A correlation in the factor's first column can take any value, so the restricted ones go there if they can.
         restricted = [parameters.pairs[k][1] for k in parameters.pairs if (lower[k], upper[k]) != (-1, 1)]
@@ -56,25 +58,46 @@ class Space:
         scalars = np.flatnonzero(
             np.isfinite([prior.lower, prior.upper]).any(axis=0) & ~np.isin(parameters.kinds, ("ordered", "correlation"))
         )
-        steps = [(ORDERED, k, step - 1, 0) for step, k in enumerate(cutpoints)] + [(SCALAR, k, 0, 0) for k in scalars]
+        steps = [(ORDERED, k, step - 1, 0) for step, k in enumerate(cutpoints.tolist())] + [
+            (SCALAR, k, 0, 0) for k in scalars.tolist()
+        ]
         steps += [(CORRELATION, k, *parameters.cholesky_cell(k, order)) for k in parameters.in_cholesky_order(order)]
         table = np.array(steps, dtype=np.int64).reshape(-1, 4)
         return Transform(table, np.column_stack([lower, upper, prior.transform_weights(order)])[table[:, 1]].copy())
 
     def _unconstrain(self, theta: Array) -> Array:
-        point = theta if self.is_natural else self.parameters.centred(theta)
-        point = np.where(self.is_held, self._held, point)
-        for shrink in (1.0, 0.0):
-            # Held correlations may rule out the others' values.
-            values = np.where(self.prior.is_correlation & ~self.is_held, shrink * point, point)
+        point = self._with_held(theta if self.is_natural else self.parameters.centred(theta))
+        for adjust in (np.copy, self._roomiest):
             with np.errstate(invalid="ignore"):
-                free = self.transform.invert(values, self.parameters.natural_units)
+                free = self.transform.invert(adjust(point), self.parameters.natural_units)
             free[self.prior.is_correlation & ~self.is_free] = 0.0
             if np.isfinite(self.transform(free)[0]).all():
                 return free
         raise SpecificationError(
             "No valid set of parameters has the values that fix= or the priors demand. Loosen them."
         )
+
+    def _with_held(self, point: Array) -> Array:
+        """Put the held values in. Free cutpoints move along with held ones, so that they stay in order."""
+        moved, is_cutpoint = point.copy(), self.parameters.kinds == "ordered"
+        if (pinned := is_cutpoint & self.is_held).any():
+            moved[is_cutpoint] += np.interp(point[is_cutpoint], point[pinned], (self._held - point)[pinned])
+        return np.where(self.is_held, self._held, moved)
+
+    def _roomiest(self, point: Array) -> Array:
+        """Held correlations may rule out the others' values. Move those as far from a singular matrix as they go."""
+        from scipy.optimize import minimize
+
+        point, movable = point.copy(), self.prior.is_correlation & ~self.is_held
+
+        def nearness(values: Array) -> float:
+            point[movable] = values
+            return -np.linalg.eigvalsh(self.parameters.correlation_matrices(point)).min()
+
+        if movable.any():
+            bounds = np.column_stack([self.prior.lower, self.prior.upper])[movable]
+            point[movable] = minimize(nearness, bounds.mean(axis=1), bounds=bounds).x
+        return point
 
     def _slopes(self, free: Array) -> Array:
         slopes, positions = np.eye(len(free)), self.transform.positions
@@ -98,7 +121,7 @@ class Space:
         return point if self.is_natural else self.parameters.centred(point, -1)
 
     def jacobians(self, z: Array) -> tuple[Array, Array, Array]:
-        """The derivatives in z of the parameters as the prior sees them, as the kernels do, and as they are reported."""
+        """The derivatives in z of the parameters as the prior sees them, as the kernels do, and as reported."""
         free = self.origin + self.axes @ z
         point, slopes = self.transform(free)[0], self._slopes(free) @ self.axes
         if not self.parameters.gain.any():

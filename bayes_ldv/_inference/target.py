@@ -58,7 +58,7 @@ def _own_log_prior(prior: Prior) -> Callable[[int, int], float]:
 
 
 class Target:
-    """With `jacobian` this is the density of z, which is what to sample. Without, its mode is that of the parameters."""
+    """With `jacobian` this is the density of z, to be sampled. Without, its mode is that of the parameters."""
 
     def __init__(self, likelihood: Likelihood, space: Space, *, jacobian: bool) -> None:
         self.likelihood, self.space = likelihood, space
@@ -67,7 +67,7 @@ class Target:
         self._centred, self._slope = np.empty((2, len(parameters)))
         self._words = words = np.zeros(density.WORDS, dtype=np.int64)
         words[[density.N_PARAMETERS, density.N_FREE]] = space.axes.shape
-        addresses = {
+        addresses: dict[int, Any] = {
             density.ORIGIN: space.origin,
             density.AXES: space.axes,
             density.CONSTRAIN: constrain.address if len(space.transform.steps) else 0,

@@ -126,6 +126,8 @@ def _evaluate(
     anchors, moments = floats(header[_ANCHORS], all_groups), floats(header[_MOMENTS], (3, all_groups))
     by_unit, scores = floats(units_at, all_groups), floats(scores_at, (all_groups, size))
     unit_weights, sigma_u, total = floats(weights_at, all_groups), parameters[header[_SIGMA_U]], 0.0
+    # A literal 0 would make Numba compile the helpers a second time.
+    nothing = size - size
     for batch in range(header[_N_BATCHES]):
         n_tiles, first = batches[batch + 1, 0] - batches[batch, 0], batches[batch, 1]
         n_groups = batches[batch + 1, 1] - first
@@ -135,7 +137,7 @@ def _evaluate(
         mode, spread, v, log_integral = by_group[0], by_group[1], by_group[2], by_group[3]
         for t in range(n_tiles):
             fill_inputs(tiles[t], parameters, at(inputs[t]))
-            fill_weights(tiles[t], np.int64(0), inputs[t, -2])
+            fill_weights(tiles[t], nothing, inputs[t, -2])
             for i in range(tiles[t, SIZE]):
                 inputs[t, most + 2, i] = inputs[t, 0, i]
         for g in range(n_groups):
@@ -145,7 +147,7 @@ def _evaluate(
         for q in range(n_nodes):
             for g in range(n_groups):
                 v[g] = mode[g] + spread[g] * rule[0, q]
-            _shift_and_sum(tiles, inputs, first, sigma_u, v, outputs[q], np.int64(0), terms[q])
+            _shift_and_sum(tiles, inputs, first, sigma_u, v, outputs[q], nothing, terms[q])
             for g in range(n_groups):
                 terms[q, g] += rule[1, q] - 0.5 * v[g] * v[g]
         _integrate(terms, log_integral, v)

@@ -67,7 +67,8 @@ class Grid:
                 + "</tr>"
             )
 
-        return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in self.rows)}</tbody></table>"
+        body = "".join(line(row, "td") for row in self.rows)
+        return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,8 @@ class Conditional(Family):
                 )
         if len(uneven := sets.varies(self.sample.frequencies)):
             raise DataError(
-                f"The weights differ within case {sets.name(uneven)}. A weight counts whole cases: repeat it on each row."
+                f"The weights differ within case {sets.name(uneven)}. A weight counts whole cases: repeat it on each "
+                "row."
             )
 
     def _check_terms(self) -> None:
@@ -82,8 +83,9 @@ class Conditional(Family):
         for name, column in zip(personal.names, personal.columns, strict=True):
             if len(cases := self.sets.varies(column)):
                 raise SpecificationError(
-                    f"individual= is for what describes the person, but {name!r} varies within case {self.sets.name(cases)}. "
-                    f"Move it to the formula; for a coefficient by alternative, write {name}:{self.alternative_column}."
+                    f"individual= is for what describes the person, but {name!r} varies within case "
+                    f"{self.sets.name(cases)}. Move it to the formula; for a coefficient by alternative, write "
+                    f"{name}:{self.alternative_column}."
                 )
 
     def _design(self, frame: pd.DataFrame, sets: ChoiceSets) -> Array:

@@ -43,7 +43,8 @@ class Nested(Conditional):
         nests, labels = self._given_nests, self.sets.labels
         if not isinstance(nests, Mapping) or len(nests) < 2:
             raise SpecificationError(
-                "nests= maps at least two names to their alternatives, such as {'air': ['air'], 'ground': ['bus', 'car']}."
+                "nests= maps at least two names to their alternatives, such as {'air': ['air'], 'ground': ['bus', "
+                "'car']}."
             )
         self.nest_names, self.nest_of = list(map(str, nests)), np.full(len(labels), -1)
         for number, (name, members) in enumerate(nests.items()):
@@ -123,9 +124,9 @@ class Nested(Conditional):
     def review(self, theta: Array) -> list[Note]:
         outside = [f"{self.parameters.labels[k]} = {theta[k]:.3f}" for k in self.tau if not 0 < theta[k] <= 1]
         text = (
-            f"{', '.join(outside)} is outside (0, 1]. The model then does not describe utility maximisation for all values "
-            "of the regressors: it says that alternatives in the nest are worse substitutes for one another than for "
-            "those outside it. Reconsider the nests, or fix that tau at 1."
+            f"{', '.join(outside)} is outside (0, 1]. The model then does not describe utility maximisation for all "
+            "values of the regressors: it says that alternatives in the nest are worse substitutes for one another "
+            "than for those outside it. Reconsider the nests, or fix that tau at 1."
         )
         return [Note(BoundaryWarning, text)] if outside else []
 

@@ -39,7 +39,7 @@ def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> Selec
     _require_outcome(screen, main, selected)
     sample, selected = screen.sample(), selected[screen.kept]
     _require_rows(sample, selected, "The selected sample", main, [(1,)])
-    y = responses.binary(main.response.evaluate(sample.frame).where(selected))
+    y = responses.binary(main.response.evaluate(sample.frame, selected))
     rules = [_rule("gamma", rule, sample), Rule("beta", y, Equation(main, sample, selected))]
     return SelectionSystem(
         "Probit with sample selection", Layout(sample, rules, [], DEFAULT_ACCURACY, binary_outcome=True)
@@ -116,7 +116,7 @@ def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> 
             [*(() if sequential else rule.response.needs(screen.frame)), *rule.columns], ~empty if sequential else None
         )
     screen.sample()
-    return [responses.binary(rule.response.evaluate(screen.frame).where(screen.kept)).values for rule in rules]
+    return [responses.binary(rule.response.evaluate(screen.frame, screen.kept)).values for rule in rules]
 
 
 def _require_outcome(screen: Screen, formula: Formula, rows: Mask) -> None:
@@ -125,11 +125,12 @@ def _require_outcome(screen: Screen, formula: Formula, rows: Mask) -> None:
 
 def _require_rows(sample: Sample, rows: Mask, what: str, formula: Formula, patterns: list[Pattern]) -> None:
     needed = len(formula.terms) + 1 + len(patterns[0])
-    if max(rows.sum(), sample.frequencies @ rows) <= needed:
+    if max(int(rows.sum()), float(sample.frequencies @ rows)) <= needed:
         raise DataError(
-            f"{what} ({', '.join(map(show, patterns))}) has {rows.sum()} row(s) with {formula.response.expression!r} and "
-            f"its regressors: too few for {needed} parameters. Check that each rule's later value (1, True, or the "
-            "later label) means selected, write None in a pattern for a rule that is not reached, or merge regimes."
+            f"{what} ({', '.join(map(show, patterns))}) has {rows.sum()} row(s) with {formula.response.expression!r} "
+            f"and its regressors: too few for {needed} parameters. Check that each rule's later value (1, True, or "
+            "the later label) means selected, write None in a pattern for a rule that is not reached, or merge "
+            "regimes."
         )
 
 
@@ -162,26 +163,22 @@ def _system(
 
     built, notes, regime_of_row = [], [], owners[pattern_of_row]
     for number, (name, (own, formula)) in enumerate(regimes.items()):
-        rows, column = regime_of_row == number, formula.response.evaluate(sample.frame)
+        rows = regime_of_row == number
         _require_rows(sample, rows, f"Regime {name!r}" if name else "The selected sample", formula, own)
         sharing = [k for k, (_, other) in enumerate(regimes.values()) if other.response == formula.response]
-        built.append(
-            Regime(
-                name,
-                own,
-                responses.continuous(column, np.isin(regime_of_row, sharing)),
-                Equation(formula, sample, rows),
-            )
-        )
+        seen = np.isin(regime_of_row, sharing)
+        response = responses.continuous(formula.response.evaluate(sample.frame, seen), seen)
+        built.append(Regime(name, own, response, Equation(formula, sample, rows)))
+        has_outcome = ~screen.empty(formula.response.needs(screen.frame))[screen.kept]
         covered = set().union(*map(completions, own))
         undecided = [
             owner == NO_REGIME and bool(completions(pattern) & covered)
             for pattern, owner in zip(patterns, owners, strict=True)
         ]
-        if lost := int((np.array(undecided)[pattern_of_row] & column.notna().to_numpy()).sum()):
+        if lost := int((np.array(undecided)[pattern_of_row] & has_outcome).sum()):
             text = (
-                f"{lost} row(s) have {column.name!r} but lack a rule that would place them in a regime, so their outcome "
-                "is not used. Fill in the rule, or put None for it in the regime's pattern."
+                f"{lost} row(s) have {response.name!r} but lack a rule that would place them in a regime, so their "
+                "outcome is not used. Fill in the rule, or put None for it in the regime's pattern."
             )
             notes.append(Note(DataWarning, text))
     parts = [_rule(f"gamma_{rule.response.expression}" if names_rules else "gamma", rule, sample) for rule in rules]

@@ -141,7 +141,7 @@ class Layout:
         return out[0], ratios
 
     def excluded(self) -> dict[int, tuple[Rule, list[str]]]:
-        """For each correlation with an outcome: its rule, and the rule's variables that the outcome's equation lacks."""
+        """For each correlation with an outcome: its rule, and the rule's variables that the outcome lacks."""
         outcomes = [(regime.equation, rho) for regime, rho in zip(self.regimes, self.rho, strict=True)]
         if self.binary_outcome:
             outcomes = [(self.rules[1].equation, np.array(self.among([0, 1])))]

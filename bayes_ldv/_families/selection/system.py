@@ -1,16 +1,17 @@
 """The selection system itself: its parameters, likelihood and simulator."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
-from bayes_ldv._families.selection.layout import Layout
+from bayes_ldv._families.recursion import Recursion
+from bayes_ldv._families.selection.layout import Layout, Regime, Rule
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates, show
 from bayes_ldv._families.selection.predictions import selection_predictor
 from bayes_ldv._families.selection.two_step import SecondSteps
@@ -21,9 +22,9 @@ from bayes_ldv._numerics.tiles import Index, Segment
 
 
 class SelectionSystem(Family):
-    """Rule k holds when w_k'gamma_k + u_k > 0. In regime c, y = x_c'beta_c + sigma_c e_c. All errors are jointly normal."""
+    """Rule k holds when w_k'gamma_k + u_k > 0. In regime c, y = x_c'beta_c + sigma_c e_c. The errors are normal."""
 
-    prediction_options = ("pattern", "regime")
+    prediction_options: tuple[str, ...] = ("pattern", "regime")
 
     def __init__(self, title: str, layout: Layout, notes: Sequence[Note] = ()) -> None:
         self.title, self.layout, self.sample, self.parameters, self._notes = (
@@ -43,6 +44,13 @@ class SelectionSystem(Family):
                 self.quantities = ("mean", "conditional", "probability", "latent")
         else:
             self.quantities = ("probability", "mean", "latent")
+        parts: list[Rule | Regime] = [*layout.rules, *layout.regimes]
+        n_rules = len(layout.rules) - layout.binary_outcome
+        self._recursion = Recursion([part.equation.terms for part in parts], n_rules, self.sample.frame)
+        if self._recursion:
+            # Given a pattern, such a regressor would be both the row's own value and the pattern's.
+            self.prediction_options = ("regime",)
+            self.quantities = ("latent",) if n_rules < len(parts) else ("probability", "latent")
         self.require_enough_rows()
 
     def segments(self) -> list[Segment]:
@@ -56,8 +64,9 @@ class SelectionSystem(Family):
                 indices.append(Index(regime.equation, layout.beta[number]))
                 shared += [layout.sigma[number], *layout.rho[number][seen]]
                 data = [regime.response.values[rows]]
-            settings = (layout.orthant(len(seen)), len(seen), len(data), *(2 * pattern[k] - 1 for k in seen))
-            segments.append(Segment(Kernel(selection, settings), rows, indices, shared, data))
+            signs = [2 * pattern[k] - 1 for k in seen]
+            kernel = Kernel(selection, (layout.orthant(len(seen)), len(seen), len(data), *signs))
+            segments.append(Segment(kernel, rows, indices, shared, data))
         return segments
 
     def _first_step(self, fit: Fitter) -> Estimate:
@@ -83,8 +92,7 @@ class SelectionSystem(Family):
         return SecondSteps(self.layout, self._first_step(fit)).estimate()
 
     def searched(self) -> list[int]:
-        positions = [*self.layout.rho, list(self.parameters.pairs) if self.layout.binary_outcome else []]
-        return [int(position) for group in positions for position in group if position not in self.parameters.hidden]
+        return list(self.layout.excluded())
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         return selection_predictor(self.layout, frame, what, **options)
@@ -133,15 +141,12 @@ class SelectionSystem(Family):
             )
             notes.append(Note(IdentificationWarning, text))
         if hidden := [labels[position] for position in self.parameters.hidden]:
-            text = f"No row shows both of the errors that {listing(hidden)} joins, so it is not identified and is not reported."
+            text = (
+                f"No row shows both of the errors that {listing(hidden)} joins, so it is not identified and is not "
+                "reported."
+            )
             notes.append(Note(IdentificationWarning, text))
         return notes
-
-    @cached_property
-    def _designs(self) -> list[Array]:
-        """Every equation on every row, since a row may land in any pattern. NaN where its regressors are unknown."""
-        parts = [*self.layout.rules, *self.layout.regimes]
-        return [part.equation.terms.matrix(self.sample.frame, lenient=True) for part in parts]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         layout, n, m = self.layout, len(self.sample), len(self.layout.rules)
@@ -151,8 +156,11 @@ class SelectionSystem(Family):
             else np.ones((1, 1, 1))
         )
         shocks = rng.normal(size=(factors.shape[1], n))
-        latent = np.array([self._designs[k] @ theta[layout.gamma[k]] for k in range(m)]) + factors[0, :m] @ shocks
-        drawn = np.where(np.isnan(latent), np.nan, latent > 0)
+        known: dict[int, tuple[Response, Array]] = {}
+        for k in (k for k in self._recursion.order if k < m):
+            latent = self._recursion.design(k, known) @ theta[layout.gamma[k]] + factors[0, k] @ shocks
+            known[k] = layout.rules[k].response, np.where(np.isnan(latent), np.nan, latent > 0)
+        drawn = np.array([known[k][1] for k in range(m)])
         rules = drawn.copy()
         for k, rule in enumerate(layout.rules):
             needed = gates(layout.patterns, k)
@@ -165,7 +173,7 @@ class SelectionSystem(Family):
         regime_of_row = layout.regimes_of(list(rules))
         for number, regime in enumerate(layout.regimes):
             y = (
-                self._designs[m + number] @ theta[layout.beta[number]]
+                self._recursion.design(m + number, known) @ theta[layout.beta[number]]
                 + theta[layout.sigma[number]] * factors[number, m] @ shocks
             )
             np.copyto(outcomes[regime.response.name], y, where=regime_of_row == number)

@@ -77,7 +77,7 @@ class SecondSteps:
         return theta
 
     def start(self) -> Array:
-        """The estimates, with correlations pulled into range. Where they are far out, least squares is the safer start."""
+        """The estimates, with correlations pulled into range. Where they are far out, least squares is safer."""
         layout, theta = self._layout, self._theta(_MOST_EXPLAINED)
         for number, (step, plain) in enumerate(zip(self._steps, layout.least_squares, strict=True)):
             if not step.sigma < 3 * plain.residual_sd:

@@ -24,7 +24,7 @@ from bayes_ldv._numerics.normal import LOG_SQRT_2PI
 
 def build_model(family: Family, prior: Prior) -> pm.Model:
     parameters, anchor = family.parameters, family.start(plain_fit)
-    space = Space(prior, anchor, np.full(len(anchor), np.nan), hold_hidden=False)
+    space = Space(prior, anchor, np.full(len(anchor), np.nan), for_sampling=True)
     start = space.transform(space.origin + space.axes @ space.z_of(anchor))[0]
     coords = {dim: labels for block in parameters.blocks.values() for dim, labels in block.coords.items()}
     with pm.Model(coords=coords | observed_coords(family)) as model:
@@ -98,7 +98,7 @@ def _log_correlation_prior(prior: Prior, default: Indices, point: Any) -> Any:
     if not prior.is_lkj or m == 1:
         return pt.sum((LKJ_ETA - 1) * pt.log1p(-(point[default] ** 2)) - betaln(0.5, LKJ_ETA))
     # Numbering the parameters from 2 shows where each stands in the matrices, apart from the diagonal's ones.
-    places = parameters.correlation_matrices(np.arange(len(prior.source)) + 2.0).astype(int) - 1
+    places = parameters.correlation_matrices(np.arange(2, len(prior.source) + 2, dtype=float)).astype(int) - 1
     error = parameters.pairs[default[0]][0]
     matrix = pt.concatenate([pt.ones(1), point])[places[max(error - m, 0)]]
     log_rules, has_outcome = pt.log(pt.linalg.det(matrix[:m, :m])), places.shape[1] > m

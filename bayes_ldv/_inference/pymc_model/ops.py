@@ -129,7 +129,7 @@ def _draw_in_python(op: _Drawn, node: Apply) -> tuple[Any, None]:
     shape = op.core_shape
     kind = numba.types.Array(numba.float64, len(shape), "C") if shape else numba.float64
 
-    def in_python(seed: int, given: Array) -> Any:
+    def in_python(seed: Any, given: Array) -> Any:
         value = op.draw(np.random.default_rng(seed), given)
         return np.ascontiguousarray(value, dtype=float).reshape(shape) if shape else float(value.item())
 

@@ -43,7 +43,8 @@ class Bounded(Transform):
         """The other representation of `given`, and the log Jacobian."""
         prior, parameters, positions = self._prior, self._prior.parameters, self._positions.tolist()
         kind, order = parameters.kinds[positions[0]], parameters.rule_order
-        entries, known, values, frees = given.ravel(), inputs[-1], {}, {}
+        entries, known, frees = given.ravel(), inputs[-1], {}
+        values: dict[int, Any] = {}
         log_jacobian, sequence = pt.constant(0.0, dtype="float64"), positions
         if kind == "correlation":
             among_rules = [k for k, (later, _) in parameters.pairs.items() if later < len(order)]

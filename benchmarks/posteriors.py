@@ -1,0 +1,192 @@
+"""Smallest bulk ESS a second, for the whole call from data frame to draws, against plain PyMC and others.
+
+Every contender runs once beforehand, briefly, so that whatever it can cache on disk is cached.
+"""
+
+import argparse
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from evidence import ROOT, machine, publish, table
+from plain import plain_model
+from problems import REFERENCE, Problem, larger_mroz, reference
+
+# Each problem, and the ratio to plain PyMC that we aim for.
+PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
+    "heckman": (lambda: reference("mroz_heckman"), 30),
+    "heckman, simulated": (lambda: larger_mroz(5000), 100),
+    "probit": (lambda: reference("mroz_probit"), 20),
+    "logit": (lambda: reference("mroz_logit"), 20),
+    "cloglog": (lambda: reference("mroz_cloglog"), 20),
+    "linear": (lambda: Problem("linear", "lwage ~ educ + exper + expersq", reference("mroz_truncated").data, {}), 20),
+    "ordered_probit": (lambda: reference("pension_ordered_probit"), 20),
+    "ordered_logit": (lambda: reference("pension_ordered_logit"), 20),
+    "multinomial_logit": (lambda: reference("beps_multinomial_logit", "base"), 20),
+    "conditional_logit": (lambda: reference("travel_conditional_logit"), 20),
+    "nested_logit": (lambda: reference("travel_nested_logit"), 20),
+    "tobit": (lambda: reference("mroz_tobit", "lower"), 20),
+    "truncated": (lambda: reference("mroz_truncated", "lower"), 20),
+    "interval": (lambda: reference("recid_interval"), 20),
+    "tobit3": (lambda: reference("mroz_tobit3"), 20),
+    "switching": (lambda: reference("sim_switching"), 20),
+    "panel probit": (lambda: reference("wagepan_probit_group"), 5),
+}
+BAMBI = {"probit": {"family": "bernoulli", "link": "probit"}, "logit": {"family": "bernoulli"}, "linear": {}}
+GIBBS = """
+suppressMessages(library(MCMCpack)); data <- read.csv("{path}")
+seconds <- system.time(draws <- MCMCprobit({formula}, data = data))[["elapsed"]]
+cat(seconds, "\\n"); write.table(draws, row.names = FALSE, col.names = FALSE)
+"""
+
+
+def smallest_ess(idata: Any) -> float:
+    return min(float(ess.min()) for name, ess in az.ess(idata).data_vars.items() if name != "effect")
+
+
+def ours(problem: Problem, **options: Any) -> Any:
+    return problem.model().sample(seed=1, progress=False, **options)
+
+
+def plain(problem: Problem, **options: Any) -> Any:
+    model = plain_model(problem.factory, problem.formula, problem.data, **problem.options)
+    return pm.sample(model=model, chains=4, random_seed=1, progressbar=False, **options)
+
+
+def bambi(problem: Problem, **options: Any) -> Any:
+    import bambi as bmb
+
+    model = bmb.Model(problem.formula, problem.data, **BAMBI[problem.factory])
+    return model.fit(chains=4, random_seed=1, progressbar=False, inference_method="nutpie", **options)
+
+
+def measure(contender: Callable[..., Any], problem: Problem) -> tuple[float, float]:
+    """Seconds, and smallest ESS a second."""
+    contender(problem, draws=10, tune=10)
+    start = time.perf_counter()
+    result = contender(problem)
+    seconds = time.perf_counter() - start
+    return seconds, smallest_ess(getattr(result, "idata", result)) / seconds
+
+
+def against_pymc(names: list[str]) -> str:
+    rows = []
+    for name in names:
+        problem, target = PROBLEMS[name][0](), PROBLEMS[name][1]
+        (seconds, speed), (plain_seconds, plain_speed) = measure(ours, problem), measure(plain, problem)
+        versus_bambi = f"{speed / measure(bambi, problem)[1]:.0f}" if name in BAMBI else ""
+        ratio = f"**{speed / plain_speed:.0f}**" + " (missed)" * (speed / plain_speed < target)
+        rows.append(
+            [
+                name,
+                f"{len(problem.data):,}",
+                f"{seconds:.2f}",
+                f"{speed:,.0f}",
+                f"{plain_seconds:.1f}",
+                f"{plain_speed:,.0f}",
+                ratio,
+                target,
+                versus_bambi,
+            ]
+        )
+        print(*rows[-1], sep="\t", flush=True)
+    return table(
+        ["Model", "Rows", "Seconds", "ESS/s", "PyMC seconds", "PyMC ESS/s", "Ratio", "Aim", "Ratio to Bambi"], rows
+    )
+
+
+def against_gibbs() -> str:
+    if not shutil.which("Rscript"):
+        raise SystemExit("This section needs R with MCMCpack (Debian: r-cran-mcmcpack).")
+    problem = reference("mroz_probit")
+    script = GIBBS.format(path=REFERENCE / "data" / "mroz.csv", formula=problem.formula)
+    seconds, *lines = subprocess.run(
+        ["Rscript", "-e", script], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    theirs, (_, speed) = (
+        smallest_ess(az.from_dict({"posterior": {"beta": np.loadtxt(lines)[None]}})) / float(seconds),
+        measure(ours, problem),
+    )
+    return (
+        f"On the Mroz probit, {speed:,.0f} ESS/s against {theirs:,.0f} for `MCMCprobit` with its defaults, on one "
+        f"core: **{speed / theirs:.1f} times**."
+    )
+
+
+def selection_systems() -> str:
+    rows = []
+    for name in ("two_rules", "three_rules"):
+        problem = reference(f"sim_multi_selection_{name}")
+        problem.model().mle()
+        start = time.perf_counter()
+        problem.model().mle()
+        ml, start = time.perf_counter() - start, time.perf_counter()
+        posterior = ours(problem)
+        rows.append(
+            [
+                name.replace("_", " "),
+                f"{ml:.2f}",
+                f"{time.perf_counter() - start:.1f}",
+                f"{smallest_ess(posterior.idata):,.0f}",
+            ]
+        )
+    return table(["3,000 simulated rows", "ML with its search, seconds", "Posterior, seconds", "Smallest ESS"], rows)
+
+
+def first_run() -> str:
+    """New processes, from nothing to a result, first with empty caches and then with what the first run left."""
+    scripts = {
+        "Our ML": "from problems import reference; reference('mroz_heckman').model().mle()",
+        "Our posterior": "import problems; problems.reference('mroz_heckman').model().sample(seed=1, progress=False)",
+        "Plain PyMC's posterior": "from posteriors import plain, reference; plain(reference('mroz_heckman'))",
+    }
+    rows = []
+    for name, script in scripts.items():
+        with tempfile.TemporaryDirectory() as cache:
+            caches = {"BAYES_LDV_CACHE": cache, "NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            rows.append([name])
+            for _ in range(2):
+                start = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, "-c", script],
+                    cwd=Path(__file__).parent,
+                    env=os.environ | caches,
+                    check=True,
+                    capture_output=True,
+                )
+                rows[-1].append(f"{time.perf_counter() - start:.1f}")
+    return table(["Heckman on Mroz, new process", "First ever, seconds", "Afterwards, seconds"], rows)
+
+
+def main() -> None:
+    sections = {
+        "pymc": lambda: against_pymc(options.models),
+        "gibbs": against_gibbs,
+        "systems": selection_systems,
+        "first": first_run,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sections", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--models", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "speed.md")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in ("pymc", "bambi"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    for name in options.sections:
+        publish(options.page, name, [sections[name](), machine()])
+
+
+if __name__ == "__main__":
+    main()
