@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.formula import CONTEXT, Formula, evaluating, for_formulaic, inputs_of, refuse_many_levels
+from bayes_ldv._data.formula import (
+    CONTEXT,
+    Formula,
+    columns_of,
+    evaluating,
+    for_formulaic,
+    inputs_of,
+    refuse_many_levels,
+)
 from bayes_ldv._data.frames import is_numeric, level_name, row_name
 from bayes_ldv._data.regressors import INTERCEPT, Regressors, refuse_large
 from bayes_ldv._data.sample import Sample
@@ -27,16 +35,17 @@ class Terms:
         self.formula, self._intercept = (formula if intercept else formula.with_intercept()), intercept
         self.rows = np.arange(len(frame)) if where is None else np.flatnonzero(where)
         self._frame, self._spec = frame, None
-        inputs = inputs_of(self.formula.factors, frame)
-        self._numeric = {name: is_numeric(column) for name, column in inputs.items()}
+        read = columns_of(self.formula.factors, frame)
+        self._numeric = {name: is_numeric(column) for name, column in read.items()}
         # Plain numeric columns need no formula machinery, and no copy.
         self._is_plain = all(
             len(term.factors) == 1 and all(factor.is_column and self._numeric[factor.expression] for factor in factors)
             for term, factors in zip(self.formula.terms, self.formula.factors_by_term, strict=True)
         )
         if self._is_plain:
-            columns = self._evaluate(inputs)
+            columns = self._evaluate(read, len(frame))
         else:
+            inputs = inputs_of(self.formula.factors, frame)
             columns = self._learn(
                 inputs if len(self.rows) == len(frame) else inputs.iloc[self.rows].reset_index(drop=True)
             )
@@ -62,7 +71,7 @@ class Terms:
                     raise DataError(f"The factor {name!r} is {inputs[name].iloc[0]!r} in every row used. Remove it.")
         width = sum(math.prod(levels.get(factor, 2) - 1 for factor in term) for term in self.formula.factors_by_term)
         refuse_large(f"The design of {self.formula.text!r}", len(inputs), width)
-        columns = self._evaluate(inputs)
+        columns = self._evaluate(inputs, len(inputs))
         refuse_large(f"The design of {self.formula.text!r}", len(inputs), len(columns))
         if len(inputs) < len(self._frame):
             for name, values in columns.items():
@@ -70,10 +79,10 @@ class Terms:
                 columns[name][self.rows] = values
         return columns
 
-    def _evaluate(self, inputs: pd.DataFrame) -> dict[str, Array]:
+    def _evaluate(self, inputs: Any, n_rows: int) -> dict[str, Array]:
         if self._is_plain:
             names = [factors[0].expression if factors else INTERCEPT for factors in self.formula.factors_by_term]
-            columns = {name: inputs[name].to_numpy(float) if name in inputs else np.ones(len(inputs)) for name in names}
+            columns = {name: inputs[name].to_numpy(float) if name in inputs else np.ones(n_rows) for name in names}
         else:
             with evaluating(self.formula.text):
                 if self._spec is None:
@@ -121,7 +130,7 @@ class Terms:
             for name, levels in self.levels.items():
                 if not self._numeric[name]:
                     part[name] = pd.Categorical(part[name].astype(object), categories=levels)
-            for k, column in enumerate(self._evaluate(part).values()):
+            for k, column in enumerate(self._evaluate(part, len(part)).values()):
                 matrix[slice(None) if usable.all() else usable, k] = column
         return matrix
 
@@ -141,7 +150,7 @@ class Terms:
         if named := [factor.expression for factor in self.formula.factors if factor.aggregates]:
             return named
         rows = self.rows[:: max(1, len(self.rows) // 3)][:3][::-1]
-        alone = self._evaluate(inputs_of(self.formula.factors, self._frame.iloc[rows]))
+        alone = self._evaluate(inputs_of(self.formula.factors, self._frame.iloc[rows]), len(rows))
         together = zip(self.names, self.columns, strict=True)
         return [name for name, column in together if not np.allclose(alone[name], column[rows], rtol=1e-7, atol=1e-10)]
 

@@ -138,6 +138,8 @@ class Factor:
     def evaluate(self, frame: pd.DataFrame, where: Mask | None = None) -> pd.Series:
         """Its value in each row, and NaN where a column that it reads is empty. Rows outside `where` are not read."""
         if where is not None and not where.all():
+            if self.is_column and (column := frame[self.expression]).dtype == np.float64:
+                return column.where(where)
             values = self.evaluate(frame.loc[where, list(self.needs(frame))]).set_axis(np.flatnonzero(where))
             return plain(values.reindex(range(len(frame))).set_axis(frame.index))
         # A simulated frame holds a transformed response under the expression's own name.
@@ -227,7 +229,7 @@ def parse(text: Any, role: str = "formula", responses: int = 1) -> Formula:
 def _parse(text: str) -> Formula:
     parsed = formulaic.Formula(with_stand_ins(text))
     left = [factor for term in getattr(parsed, "lhs", ()) for factor in _factors(term)]
-    formula = Formula(text, tuple(left), getattr(parsed, "rhs", parsed))
+    formula = Formula(restored(text, "`"), tuple(left), getattr(parsed, "rhs", parsed))
     _ = formula.columns, [factor.columns for factor in left]
     return formula
 
@@ -237,8 +239,8 @@ def for_formulaic(inputs: pd.DataFrame) -> pd.DataFrame:
     return inputs.assign(**{stand_in(name): inputs[name] for name in inputs.columns if stand_in(name) != name})
 
 
-def inputs_of(factors: list[Factor], frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns that these factors read, checked and in plain types, on a fresh index."""
+def columns_of(factors: list[Factor], frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """The columns that these factors read, checked and in plain types."""
     columns: dict[str, pd.Series] = {}
     for factor in factors:
         for name in factor.columns:
@@ -247,7 +249,12 @@ def inputs_of(factors: list[Factor], frame: pd.DataFrame) -> pd.DataFrame:
             if not (factor.is_declared_factor or "==" in factor.expression or "!=" in factor.expression):
                 refuse_numbers_as_text(column)
             columns[name] = column.astype(float) if column.dtype == bool and factor.adds else column
-    arrays = {name: column.reset_index(drop=True) for name, column in columns.items()}
+    return columns
+
+
+def inputs_of(factors: list[Factor], frame: pd.DataFrame) -> pd.DataFrame:
+    """Those columns as a frame, on a fresh index."""
+    arrays = {name: column.reset_index(drop=True) for name, column in columns_of(factors, frame).items()}
     return pd.DataFrame(arrays, index=pd.RangeIndex(len(frame)), copy=False)
 
 

@@ -52,6 +52,8 @@ def plain(column: pd.Series) -> pd.Series:
     kind = column.dtype
     if kind == np.float64 or kind == np.bool_:
         return column
+    if isinstance(kind, np.dtype) and kind.kind in "fiu":
+        return pd.Series(column.to_numpy(float), column.index, name=column.name, copy=False)
     if isinstance(kind, pd.CategoricalDtype):
         return column.cat.remove_categories([level for level in kind.categories if not str(level).strip()])
     if isinstance(kind, pd.ArrowDtype) and str(kind).startswith("dictionary"):

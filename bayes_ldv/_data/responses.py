@@ -50,9 +50,14 @@ def continuous(column: pd.Series, where: Mask | None = None, *, open_ends: bool 
     return Response(str(column.name), values if where is None else np.where(used, values, np.nan))
 
 
+def _present(column: pd.Series) -> Any:
+    distinct = column.unique()
+    return distinct[~pd.isna(distinct)]
+
+
 def _levels(column: pd.Series) -> list[Any]:
     """The values that occur, in their declared, numeric or alphabetical order."""
-    present = column.dropna().unique()
+    present = _present(column)
     refuse_many_levels(column.name, len(present))
     if isinstance(column.dtype, pd.CategoricalDtype):
         return [level for level in column.cat.categories if level in set(present)]
@@ -79,7 +84,7 @@ def binary(column: pd.Series) -> Response:
     column = plain(column)
     if isinstance(column.dtype, pd.CategoricalDtype) and pd.api.types.is_numeric_dtype(column.dtype.categories):
         column = column.astype(float)
-    if len(present := column.dropna().unique()) > 2:
+    if len(present := _present(column)) > 2:
         counts = column.value_counts()
         rarest = counts[counts > 0].index[-1]
         raise DataError(

@@ -47,6 +47,7 @@ class Screen:
         self.kept = np.ones(len(self.frame), dtype=bool)
         self._raises = missing == "raise"
         self._dropped: dict[str, int] = {}
+        self._empty: dict[str, Mask] = {}
         self._columns: dict[str, None] = {}
         self._weights = None if weights is None else self._read_weights(weights)
 
@@ -71,7 +72,11 @@ class Screen:
         """The rows with an empty cell in any of these columns."""
         found = np.zeros(len(self.frame), dtype=bool)
         for name in names:
-            found |= plain(self.use(name, role)).isna().to_numpy()
+            if name not in self._empty:
+                column = self.use(name, role)
+                is_bare = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+                self._empty[name] = np.isnan(column.to_numpy()) if is_bare else plain(column).isna().to_numpy()
+            found |= self._empty[name]
         return found
 
     def require(

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formula import Formula, parse
+from bayes_ldv._data.quoting import stand_in
 from bayes_ldv._data.sample import Screen, identifiers
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
 from bayes_ldv._families.base import Family, Predictor
@@ -64,7 +65,7 @@ class LatentFamily(Family):
             self.groups = Groups(extras.group, screen.sample(), mundlak)
             self.sample = screen.sample().with_frame(self.groups.with_means(self.sample.frame))
             self.unit_name, self.unit_ids, self.units = "group", self.groups.ids, self.groups.codes
-            added = "".join(f" + `{name}`" for name in self.groups.added_columns)
+            added = "".join(f" + {stand_in(name)}" for name in self.groups.added_columns)
             formula = parse(formula.text + added, responses=len(formula.responses))
         self.equation = Equation(formula, self.sample, centred=not intercept)
         self.scale = Equation(scale, self.sample, centred=True) if scale else None

@@ -51,7 +51,11 @@ def parameter_dataset(result: Result, draws: Array) -> xr.Dataset:
                 values[..., block.positions].reshape(*draws.shape[:2], *block.shape),
             )
         coords |= {dim: np.array(labels) for dim, labels in block.coords.items()}
-    return xr.Dataset(variables, coords, attrs={"sample_dims": ["chain", "draw"], "inference_library": "bayes_ldv"})
+    dataset = xr.Dataset(variables, coords, attrs={"sample_dims": ["chain", "draw"], "inference_library": "bayes_ldv"})
+    # In a DataTree and in netCDF a slash separates groups, so names take the division slash that looks like it.
+    return dataset.rename(
+        {name: str(name).replace("/", "\N{DIVISION SLASH}") for name in dataset.variables if "/" in str(name)}
+    )
 
 
 class _PointwiseLoglik(BackendArray):

@@ -4,6 +4,7 @@ Routines call one another through their addresses. So each is compiled alone, on
 runs without the GIL. Pointers travel as integers, and `floats` and `integers` view them as arrays.
 """
 
+import ctypes
 import hashlib
 import os
 import re
@@ -128,6 +129,9 @@ def address_of(argument: NDArray[Any] | int | None) -> int:
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous or argument.itemsize != 8:
             raise TypeError("compiled routines take C-contiguous arrays of 64-bit numbers")
+        # The first way is several times quicker, but needs a buffer that can be written to.
+        if argument.size and argument.flags.writeable:
+            return ctypes.addressof(ctypes.c_char.from_buffer(argument))
         return argument.ctypes.data
     return int(argument or 0)
 

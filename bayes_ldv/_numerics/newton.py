@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from bayes_ldv._numerics.compiler import Array, Mask
 
@@ -57,6 +58,19 @@ def _spectrum(information: Array, free: Mask) -> tuple[Array, Array]:
     return values, vectors
 
 
+def _newton_step(information: Array, gradient: Array, free: Mask) -> tuple[Array, Array]:
+    """The step, and the information that it used: where that is not positive definite, its curvatures' sizes."""
+    step, inner = np.zeros(len(free)), information if free.all() else information[free][:, free]
+    if not len(inner):
+        return step, information
+    factor, step[free], failed = dposv(inner, gradient[free])
+    if not failed and factor.diagonal().min() > 1e-6 * factor.diagonal().max():
+        return step, information
+    values, vectors = _spectrum(information, free)
+    curvatures = np.maximum(np.abs(values), 1e-15 * values.max(initial=1.0))
+    return vectors @ (vectors.T @ gradient / curvatures), information + (vectors * (curvatures - values)) @ vectors.T
+
+
 def maximise(
     objective: Objective, start: Array, lower: Array, upper: Array, *, rough: float = 0.0, guess: Array | None = None
 ) -> Peak:
@@ -77,10 +91,7 @@ def maximise(
                 information = None
                 break
         free = ~(((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0)))
-        values, vectors = _spectrum(information, free)
-        floor = 1e-15 * values.max(initial=1.0)
-        curvatures, along = np.maximum(np.abs(values), floor), vectors.T @ gradient
-        step = vectors @ (along / curvatures)
+        step, definite = _newton_step(information, gradient, free)
         distance = gradient @ step
 
         moved = None
@@ -93,6 +104,7 @@ def maximise(
             information = None
             continue
         if moved is None:
+            values, vectors = _spectrum(information, free)
             moved, flat = _probe(objective, z, value, values, vectors, lower, upper)
             if moved is None:
                 # Rounding can stop the line search a little short of the tolerance.
@@ -103,14 +115,12 @@ def maximise(
 
         shift, change = moved[0] - z, gradient - moved[2]
         z, value, gradient = moved
-        if values[0] < floor:
-            information = information + (vectors * (curvatures - values)) @ vectors.T
-        pushed, age = information @ shift, age + 1
+        pushed, age = definite @ shift, age + 1
         expected, found = shift @ pushed, shift @ change
         if age > _MOST_UPDATES or not 0.05 * expected < found < 20 * expected:
             information = None
         else:
-            information = information - np.outer(pushed, pushed / expected) + np.outer(change, change / found)
+            information = definite - pushed[:, None] * (pushed / expected) + change[:, None] * (change / found)
     if information is None:
         information = np.eye(len(z))
     return Peak(z, value, gradient, information, free, converged, iteration, flat)

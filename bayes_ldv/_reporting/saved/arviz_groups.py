@@ -7,16 +7,11 @@ from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.saved.container import Group, Variable
 
 
-def _legal(name: object) -> str:
-    """In netCDF a slash separates groups, so names take the division slash that looks like it."""
-    return str(name).replace("/", "\N{DIVISION SLASH}")
-
-
 def arviz_groups(result: Result, log_likelihood: bool) -> dict[str, Group]:
     family, draws, thetas = result.family, result.estimate.draws, result.thetas
     assert draws is not None and thetas is not None
     posterior = {
-        _legal(name): Variable(tuple(map(_legal, variable.dims)), variable.values)
+        str(name): Variable(tuple(map(str, variable.dims)), variable.values)
         for name, variable in parameter_dataset(result, draws).variables.items()
     }
     sampled = {dim: posterior[dim] for dim in ("chain", "draw")}
