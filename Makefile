@@ -7,7 +7,7 @@ READY := $(VENV)/.ready
 setup: $(READY)
 
 test: setup
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 demo: setup
 	$(BIN)/bayes-ldv fit models/heckman_mroz.toml

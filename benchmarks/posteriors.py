@@ -11,8 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +127,33 @@ def against_gibbs() -> str:
     )
 
 
+def panel_forms() -> str:
+    """Both forms on our own kernels: effective draws for each gradient, over the time that a gradient takes.
+
+    The non-centred form's draws and step counts come from plain PyMC, and its gradient is timed as that of the pooled
+    model, which leaves out the effects' own cost and so flatters it.
+    """
+    rows, large = [], reference("wagepan_probit_group")
+    small = replace(large, data=large.data[:1200])
+    estimates = small.model().mle().params
+    for sigma_u in (0.05, 1.7, 4.0):
+        problem = replace(small, data=small.model().simulate({**estimates, "sigma_u": sigma_u}, seed=1))
+        marginal, pooled = ours(problem), replace(problem, options={}).model().mle()
+        rows.append([sigma_u])
+        for idata, result in ((marginal.idata, marginal._result), (plain(problem), pooled._result)):
+            at = result.family.parameters.for_kernels(result.theta)
+            cost = min(timeit.repeat(partial(result.likelihood, at), number=20, repeat=5)) / 20
+            statistics = idata.sample_stats
+            rows[-1] += [
+                f"{smallest_ess(idata) / float(statistics['n_steps'].sum()) / cost:,.0f}",
+                int(statistics["diverging"].sum()),
+            ]
+    return table(
+        ["Simulated sigma_u", "Marginalised, ESS a core-second", "Divergences", "Non-centred, at best", "Divergences"],
+        rows,
+    )
+
+
 def selection_systems() -> str:
     rows = []
     for name in ("two_rules", "three_rules"):
@@ -173,6 +203,7 @@ def main() -> None:
     sections = {
         "pymc": lambda: against_pymc(options.models),
         "gibbs": against_gibbs,
+        "forms": panel_forms,
         "systems": selection_systems,
         "first": first_run,
     }

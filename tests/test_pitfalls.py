@@ -123,6 +123,7 @@ def test_one_wild_regressor_value_is_not_separation():
         fit = ldv.probit("a ~ x", frame).mle()
         assert_allclose(fit.params, clean.params, rtol=1e-4)
         assert_allclose(fit.se, clean.se, rtol=1e-2)
+        assert_allclose((fit.model.map().params - clean.params) / clean.se, 0, atol=0.05)
 
 
 def test_a_default_prior_that_moves_the_answer_says_so():
@@ -367,6 +368,9 @@ WIDE, SETS = regressors(100), choices(40)
         ),
         (lambda: ldv.multivariate_probit(["a ~ x + b", "b ~ z + a"], WIDE), "one another's equations"),
         (lambda: ldv.heckman("y ~ x", WIDE, selection="a ~ z + y"), "outcome 'y' is also a regressor"),
+        (lambda: ldv.linear("y ~ x + x^2", WIDE), r"write I\(x\*\*2\)"),
+        (lambda: ldv.linear("y ~ I(x^2)", WIDE), "not a power"),
+        (lambda: ldv.linear("y ~ factor(n)", WIDE), "Did you mean 'C'"),
         (lambda: ldv.linear("x + z", WIDE), "one response"),
         (lambda: ldv.linear("y ~ x", WIDE, weights="z"), "not negative"),
         (lambda: ldv.linear("y ~ x", WIDE, missing="keep"), "missing="),

@@ -1,11 +1,13 @@
 """Posteriors against brute-force integration, and the sampler's behaviour."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
 
 import numpy as np
+import nutpie
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -97,13 +99,22 @@ def test_divergences_are_reported():
     assert any("diverged" in str(warning.message) and "target_accept" in str(warning.message) for warning in caught)
 
 
-def test_ctrl_c_stops_the_sampler():
-    model = ZOO["three_rules"].build(simulated("three_rules"))
-    model.mle()
-    timer = threading.Timer(4, _thread.interrupt_main)
-    timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        model.sample(draws=1_000_000, seed=1, progress=False)
+def test_ctrl_c_stops_the_sampler(monkeypatch):
+    def interrupt_once_running(*arguments, **options):
+        sampler = start(*arguments, **options)
+        threading.Timer(0.2, _thread.interrupt_main).start()
+        return sampler
+
+    start = nutpie.sample
+    monkeypatch.setattr(nutpie, "sample", interrupt_once_running)
+    # A job in the background of a shell starts with Ctrl-C ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            ZOO["heckman"].build(simulated("heckman")).sample(draws=50_000, seed=1, progress=False)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert "run_nuts" in [entry.name for entry in caught.traceback]
 
 
 def test_a_new_process_fits_by_ml_without_pymc_or_compiling():

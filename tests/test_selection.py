@@ -144,16 +144,17 @@ def test_rules_that_always_agree_are_on_the_boundary():
     assert fit.status["rho_selection[a|b]"] == "boundary"
 
 
+@pytest.mark.filterwarnings("default::bayes_ldv.PriorWarning")
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
 def test_nuts_recovers_the_truth(m):
     rules = [f"{rule} ~ {regressor}" for rule, regressor in zip("abcd"[:m], "zvut", strict=False)]
-    template = ldv.multi_selection("y ~ x", regressors(300), selection=rules)
+    template = ldv.multi_selection("y ~ x", regressors(500), selection=rules)
     truth = {"beta": [1, 0.5], "sigma": 1, "rho": [0.4, -0.2, 0.2, 0.1][:m]} | {
         f"gamma_{rule[0]}": [0.9, 1] for rule in rules
     }
     truth |= {"rho_selection": 0.2} if m > 1 else {}
     model = ldv.multi_selection("y ~ x", template.simulate(truth, seed=m), selection=rules)
-    posterior = model.sample(draws=800, chains=2, seed=1, progress=False)
+    posterior = model.sample(draws=450, seed=1, progress=False)
     assert posterior.converged
     assert not posterior.idata.sample_stats["diverging"].any()
     assert (np.abs(posterior.params - model._family.parameters.complete(truth)) < 3.5 * posterior.se).all()

@@ -25,7 +25,7 @@ def rows():
 
 
 def test_scores_match_the_theory_of_least_squares(rows):
-    study = ldv.monte_carlo(ldv.linear("y ~ x", rows), TRUE, replications=120, level=0.8, **HERE)
+    study = ldv.monte_carlo(ldv.linear("y ~ x", rows), TRUE, replications=300, level=0.8, **HERE)
     slope, sigma, n = study.table.loc["mle", "beta[x]"], study.table.loc["mle", "sigma"], len(rows)
     sd = 1.5 / np.sqrt(n * rows.x.var(ddof=0))
     coverage = 2 * stats.t.cdf(stats.norm.ppf(0.9) * np.sqrt((n - 2) / n), n - 2) - 1
@@ -34,8 +34,7 @@ def test_scores_match_the_theory_of_least_squares(rows):
         assert abs(slope[name] - exact) < 3 * slope[f"{name}_mcse"]
     assert abs(sigma.bias - 1.5 * (shrink - 1)) < 3 * sigma.bias_mcse
     errors = slope[["bias_mcse", "rmse_mcse", "sd_mcse"]].tolist()
-    # The last two rest on fourth moments, so with 120 replications they are themselves uncertain by about 15%.
-    assert errors == pytest.approx((sd / np.sqrt([120, 240, 240])).tolist(), rel=0.45)
+    assert errors == pytest.approx((sd / np.sqrt([300, 600, 600])).tolist(), rel=0.3)
     data, own = study.data(17), study.estimates.query("replication == 17")
     assert own.estimate.to_numpy()[:2] == pytest.approx(np.polyfit(data.x, data.y, 1)[::-1])
 

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -24,6 +26,7 @@ from bayes_ldv._numerics.compiler import Mask
 MAX_LEVELS = 2_000
 _TYPE_NAMES = ("float", "int", "bool", "str")
 _MODULES = ("np", "contr")
+_OTHER_DIALECTS = {"factor": "C", "ln": "log", "ns": "cr"}
 _AGGREGATES = {
     prefix + name
     for name in ("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "average", "mode")
@@ -81,6 +84,8 @@ class Factor:
         not_columns: set[ast.AST] = set()
         for node in ast.walk(self._syntax):
             self._refuse_sum_of_conditions(node)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+                raise SpecificationError(f"In the term {self.expression}, ^ is not a power. Write ** instead.")
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
                 self._check_function(node.func.id)
                 not_columns.add(node.func)
@@ -111,8 +116,9 @@ class Factor:
         known = [known for known in (*TRANSFORMS, *CONTEXT) if known not in ("lag", *_MODULES)]
         if name not in known:
             raise SpecificationError(
-                f"The term {self.expression} calls {name}(), which formulas do not offer. {suggestion(name, known)} "
-                "Anything else can be computed as a column first."
+                f"The term {self.expression} calls {name}(), which formulas do not offer. "
+                f"{suggestion(_OTHER_DIALECTS.get(name, name), known)} Anything else can be computed as a column "
+                "first."
             )
 
     @property
@@ -227,6 +233,12 @@ def parse(text: Any, role: str = "formula", responses: int = 1) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
+    for base, operator in pairwise(tokenize(with_stand_ins(text))):
+        if base.kind.name in ("NAME", "PYTHON") and operator.token in ("^", "**"):
+            name = restored(base.token, "`")
+            raise SpecificationError(
+                f"In a formula, {name}{operator.token}2 means just {name}. For a power, write I({name}**2)."
+            )
     parsed = formulaic.Formula(with_stand_ins(text))
     left = [factor for term in getattr(parsed, "lhs", ()) for factor in _factors(term)]
     formula = Formula(restored(text, "`"), tuple(left), getattr(parsed, "rhs", parsed))

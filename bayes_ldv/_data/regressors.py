@@ -16,6 +16,8 @@ _CHUNK = 8192
 _COLLINEAR = 1e-7
 # With less than this left, cross-products lose too many digits, and Householder's QR takes over.
 _NEEDS_QR = 1e-3
+# In standard deviations from the mean.
+_OUTLYING = 6
 
 
 def refuse_large(what: str, n_rows: int, n_columns: int) -> None:
@@ -87,6 +89,24 @@ class Regressors:
             if low < high and ((column == low) | (column == high)).all():
                 shares[k] = 2 * np.sqrt((self.means[k] - low) * (high - self.means[k])) / (high - low)
         return shares
+
+    @cached_property
+    def bulk(self) -> tuple[Array, Array]:
+        """Each column's mean and the factor by which outliers inflate its sd, both judged by the middle 90% of rows.
+
+        A column without gross outliers keeps its mean, and a factor of 1.
+        """
+        centres, factors = self.means.copy(), np.ones(len(self))
+        sds = np.linalg.norm(self.root[self.has_intercept :], axis=0)
+        for k, column in enumerate(map(self._in_use, self.columns)):
+            if sds[k] and max(column.max() - centres[k], centres[k] - column.min()) > _OUTLYING * sds[k]:
+                # A little off round numbers, so that rounding in the weights cannot pick another row.
+                ends = np.quantile(column, [0.0500001, 0.9499999], weights=self._shares, method="inverted_cdf")
+                clipped = np.clip(column, *ends)
+                spread = np.sqrt(self.average((clipped - self.average(clipped)) ** 2))
+                if ends[0] < ends[1] and 3 * spread < sds[k]:
+                    centres[k], factors[k] = self.average(clipped), sds[k] / spread
+        return centres, factors
 
     def raw(self, rows: Indices | slice) -> Array:
         """These rows, transposed."""

@@ -81,9 +81,7 @@ class LatentFamily(Family):
             self.delta = parameters.add_coefficients("delta", self.scale, _SCALE_SPREAD, unit=1.0)
             powers = {"sigma": 1} if self.has_sigma else {"beta": -1, "cutpoints": -1, "sigma_u": -1}
             parameters.centre_scale(powers, self.delta, self.scale.means)
-        self.cutpoints = (
-            parameters.add_cutpoints(cuts, self.beta, self.equation.means, spread) if cuts else self.beta[:0]
-        )
+        self.cutpoints = parameters.add_cutpoints(cuts, self.beta, self.equation, spread) if cuts else self.beta[:0]
         self.sigma = [parameters.add_sd("sigma", spread, unit or spread)] if self.has_sigma else []
         if self.groups:
             self.sigma_u = parameters.add_sd("sigma_u", spread, unit or spread)

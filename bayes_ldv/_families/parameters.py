@@ -101,6 +101,8 @@ class Parameters:
         if not (regressors.has_intercept or regressors.centred):
             spread = float(np.hypot(spread, centre))
         sd = PRIOR_WIDTH * spread / np.where(is_intercept, 1.0, regressors.partial_sd)
+        centres, inflation = regressors.bulk
+        sd *= inflation
         if unit is None:
             # On a probit's scale a rare dummy has no larger an effect than a common one.
             sd *= regressors.balance
@@ -113,17 +115,17 @@ class Parameters:
         by_alternative = positions.reshape(len(alternatives or [None]), len(regressors))
         for row in by_alternative:
             self.rotate(row, regressors.root)
-            self._centring.append((row[is_intercept], row, regressors.means))
+            self._centring.append((row[is_intercept], row, centres))
         return positions if alternatives is None else by_alternative
 
     def add_sd(self, name: str, spread: float, unit: float) -> int:
         return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread)[0])
 
-    def add_cutpoints(self, labels: Sequence[str], slopes: Indices, means: Array, spread: float) -> Indices:
+    def add_cutpoints(self, labels: Sequence[str], slopes: Indices, regressors: Regressors, spread: float) -> Indices:
         """Cutpoints, which the kernels and the prior measure from the index at the regressors' means."""
         positions = self.add("cutpoints", "ordered", {"between": labels}, unit=spread, sd=PRIOR_WIDTH * spread)
-        self._basis.append((positions, slopes, -means))
-        self._centring.append((positions, slopes, -means))
+        self._basis.append((positions, slopes, -regressors.means))
+        self._centring.append((positions, slopes, -regressors.bulk[0]))
         return positions
 
     def add_correlations(self, name: str, labels: Sequence[str] | None, pairs: Sequence[tuple[int, int]]) -> Indices:

@@ -54,8 +54,8 @@ class Checks:
         failures = []
         if self.divergences:
             failures.append(
-                f"{self.divergences} of {self.sample_stats['diverging'].size} draws diverged, so part of the "
-                "posterior may be missed: pass target_accept=0.99 or more, or firmer priors=."
+                f"{self.divergences} of {self.sample_stats['diverging'].size} draws diverged, so part of the posterior "
+                "may be missed: pass a target_accept above the one in the summary, or firmer priors=."
             )
         if self._r_hat.max() > MAX_R_HAT:
             failures.append(

@@ -165,9 +165,10 @@ def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[
     with np.errstate(invalid="ignore", divide="ignore"):
         shift = np.where(ml.has(ESTIMATED, BOUNDARY) & (prior.source == DEFAULT), np.abs(mode - ml.values) / sd, 0.0)
     if ml.converged and (moved := shift > _NOTABLE_SHIFT).any():
+        whose = "The priors, yours and the defaults together," if prior.own else "The default priors"
         text = (
-            f"The default priors move {listing(labels[moved])} by up to {shift[moved].max():.1f} standard deviations "
-            "from maximum likelihood. The data are weak here: compare with mle(), or state your own priors=."
+            f"{whose} move {listing(labels[moved])} by up to {shift[moved].max():.1f} standard deviations from "
+            "maximum likelihood. Compare with mle(), and report the priors or try others with priors=."
         )
         notes.append(Note(PriorWarning, text))
     return notes

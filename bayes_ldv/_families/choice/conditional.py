@@ -109,7 +109,10 @@ class Conditional(Family):
             "the utilities", names, differences, np.arange(len(self.sample)), self.sample.weights
         )
         self._levels = columns
-        sd, self.parameters = PRIOR_WIDTH * LOGIT.sd / self.regressors.partial_sd, Parameters()
+        sd, self.parameters = (
+            PRIOR_WIDTH * LOGIT.sd * self.regressors.bulk[1] / self.regressors.partial_sd,
+            Parameters(),
+        )
         self.parameters.add("beta", "real", {"term": generic}, sd=sd[: len(generic)])
         self.parameters.add(
             "alpha",
