@@ -64,7 +64,10 @@ def against_statsmodels() -> str:
     (small, terms), (large, _), rows = simulated(1000), simulated(1_000_000), []
     for factory, response in RESPONSES.items():
         rows.append([factory])
-        for data in (small, large):
+        for fit in (our_fit, statsmodels_fit):
+            # Imports and compiled code load here, outside the timing.
+            fit(factory, f"{response} ~ {terms}", small)
+        for data in (small, large[:100_000] if factory.startswith("ordered") else large):
             mine, theirs = (seconds(fit, factory, f"{response} ~ {terms}", data) for fit in (our_fit, statsmodels_fit))
             rows[-1] += [f"{mine:.3g}", f"**{theirs / mine:.1f}**"]
         print(*rows[-1], flush=True)
@@ -73,7 +76,7 @@ def against_statsmodels() -> str:
             "Ten simulated regressors",
             "1,000 rows, seconds",
             "Times statsmodels' speed",
-            "1,000,000 rows, seconds",
+            "1,000,000 rows (ordered: 100,000), seconds",
             "Times statsmodels' speed",
         ],
         rows,

@@ -23,6 +23,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 from evidence import ROOT, machine, publish, table
+from joblib import cpu_count
 from plain import plain_model
 from problems import REFERENCE, Problem, larger_mroz, reference
 
@@ -46,7 +47,8 @@ PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
     "switching": (lambda: reference("sim_switching"), 20),
     "panel probit": (lambda: reference("wagepan_probit_group"), 5),
 }
-BAMBI = {"probit": {"family": "bernoulli", "link": "probit"}, "logit": {"family": "bernoulli"}, "linear": {}}
+# Bambi's probit on these raw data had not finished after four minutes, so it is left out.
+BAMBI: dict[str, dict[str, str]] = {"logit": {"family": "bernoulli"}, "linear": {}}
 GIBBS = """
 suppressMessages(library(MCMCpack)); data <- read.csv("{path}")
 seconds <- system.time(draws <- MCMCprobit({formula}, data = data))[["elapsed"]]
@@ -64,14 +66,16 @@ def ours(problem: Problem, **options: Any) -> Any:
 
 def plain(problem: Problem, **options: Any) -> Any:
     model = plain_model(problem.factory, problem.formula, problem.data, **problem.options)
-    return pm.sample(model=model, chains=4, random_seed=1, progressbar=False, **options)
+    return pm.sample(model=model, chains=4, cores=cpu_count(), random_seed=1, progressbar=False, **options)
 
 
 def bambi(problem: Problem, **options: Any) -> Any:
     import bambi as bmb
 
     model = bmb.Model(problem.formula, problem.data, **BAMBI[problem.factory])
-    return model.fit(chains=4, random_seed=1, progressbar=False, inference_method="nutpie", **options)
+    return model.fit(
+        chains=4, cores=cpu_count(), random_seed=1, progressbar=False, inference_method="nutpie", **options
+    )
 
 
 def measure(contender: Callable[..., Any], problem: Problem) -> tuple[float, float]:

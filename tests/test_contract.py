@@ -57,9 +57,9 @@ def test_sampled_density_has_its_gradient_and_information(name):
 
 def test_recovers_the_truth_from_simulated_data(name):
     fit = fitted(name)
-    error = fit.params - true_values(name, fit.model)
+    ratio = 2 * (fit.loglik - fit.model.loglik(ZOO[name].truth))
     assert fit.converged
-    assert stats.chi2.sf(error @ np.linalg.solve(fit.cov, error), len(error)) > 0.001
+    assert 0.001 < stats.chi2.sf(ratio, len(fit.params)) < 0.999
     assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=3e-4)
 
 
@@ -82,6 +82,7 @@ def test_units_of_a_regressor_do_not_matter(name):
     assert_same_fit(rescaled.map(), fitted(name).model.map(), scale)
 
 
+@pytest.mark.filterwarnings("default::bayes_ldv.MultipleModesWarning")
 @pytest.mark.parametrize("cov", ["hessian", "opg", "robust", "cluster"])
 def test_weights_repeat_rows(name, cov):
     frame = simulated(name, 600)

@@ -172,12 +172,12 @@ def test_every_correlation_has_the_same_symmetric_prior():
 @pytest.mark.parametrize(
     ("name", "priors"),
     [
-        ("three_rules", None),
+        ("trivariate_probit", None),
         ("two_regimes", None),
         ("ordered_scale", None),
         ("nested", None),
         *OWN_PRIORS[1::2],
-        OWN_PRIORS[4],
+        ("ordered_probit", {"cutpoints": "Normal(0, 2)", "beta": "Normal(0, 0.3)"}),
     ],
 )
 def test_prior_draws_follow_the_sampled_prior(name, priors):

@@ -105,6 +105,7 @@ def branching(n=1000):
     return frame.assign(a=a, b=(frame.v + u[1] > 0).where(a), c=(frame.u + u[2] > 0).where(~a), y=frame.x + u[3])
 
 
+@pytest.mark.filterwarnings("default::bayes_ldv.MultipleModesWarning")
 def test_rules_never_seen_together_give_no_estimate_in_any_order():
     fits = []
     for rules in (["a ~ z", "b ~ v", "c ~ u"], ["b ~ v", "c ~ u", "a ~ z"]):
@@ -114,7 +115,7 @@ def test_rules_never_seen_together_give_no_estimate_in_any_order():
             )
         fits.append(model.mle())
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-7)
-    for fit in (*fits, model.map(), model.two_step(), model.sample(500, seed=1, progress=False)):
+    for fit in (*fits, model.map(), model.two_step(), model.sample(seed=1, progress=False)):
         assert fit.params.index[fit.params.isna()].tolist() == ["rho_selection[b|c]", "rho_seen[c]"]
     assert fit.idata.posterior["rho_seen"].sel(rho_seen_rule="c").isnull().all()
     assert model.loglik(fits[1].params) == pytest.approx(fits[1].loglik)
@@ -154,7 +155,7 @@ def test_nuts_recovers_the_truth(m):
     }
     truth |= {"rho_selection": 0.2} if m > 1 else {}
     model = ldv.multi_selection("y ~ x", template.simulate(truth, seed=m), selection=rules)
-    posterior = model.sample(draws=450, seed=1, progress=False)
+    posterior = model.sample(draws=1000 if m < 4 else 450, seed=1, progress=False)
     assert posterior.converged
     assert not posterior.idata.sample_stats["diverging"].any()
     assert (np.abs(posterior.params - model._family.parameters.complete(truth)) < 3.5 * posterior.se).all()

@@ -34,7 +34,11 @@ def test_scores_match_the_theory_of_least_squares(rows):
         assert abs(slope[name] - exact) < 3 * slope[f"{name}_mcse"]
     assert abs(sigma.bias - 1.5 * (shrink - 1)) < 3 * sigma.bias_mcse
     errors = slope[["bias_mcse", "rmse_mcse", "sd_mcse"]].tolist()
-    assert errors == pytest.approx((sd / np.sqrt([300, 600, 600])).tolist(), rel=0.3)
+    # Each Monte Carlo error is the spread of its score over resampled replications.
+    misses = study.estimates.estimate.to_numpy()[1::3] - 2
+    resampled = np.random.default_rng(0).choice(misses, (4000, 300))
+    scores = [resampled.mean(axis=1), np.sqrt((resampled**2).mean(axis=1)), resampled.std(axis=1)]
+    assert errors == pytest.approx(np.std(scores, axis=1).tolist(), rel=0.06)
     data, own = study.data(17), study.estimates.query("replication == 17")
     assert own.estimate.to_numpy()[:2] == pytest.approx(np.polyfit(data.x, data.y, 1)[::-1])
 
