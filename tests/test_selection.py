@@ -201,3 +201,11 @@ def test_held_correlations_that_force_the_others_to_move():
     fit = ZOO["sequential"].build(simulated("sequential")).mle(fix={"rho": [0.8, -0.7]})
     assert fit.converged
     assert fit.params["rho_selection[a|after_a]"] < -0.56 + np.sqrt(0.36 * 0.51)
+
+
+@pytest.mark.parametrize("copy", ["born", "I(x * 12)", "C(band)"])
+def test_a_regressor_under_another_name_is_not_excluded(copy):
+    data = simulated("heckman").assign(born=lambda d: 1975 - d.x, high=lambda d: d.x > 0, band=lambda d: 1 + (d.x > 0))
+    with pytest.warns(ldv.IdentificationWarning, match="normal errors"):
+        ldv.heckman("y ~ x + high", data, selection=f"a ~ {copy}")
+    assert ldv.heckman("y ~ x + high", data, selection=f"a ~ {copy} + z").nobs == len(data)

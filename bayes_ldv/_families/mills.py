@@ -9,6 +9,7 @@ from bayes_ldv._errors import BoundaryWarning, DataError
 from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note
 from bayes_ldv._numerics.compiler import Array, Indices
 
+COVARIANCE = "Heckman's correction for the first step"
 # In standard errors of the first step.
 _STEP = 1e-3
 

@@ -14,10 +14,10 @@ from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.continuous import LeastSquares
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate
-from bayes_ldv._families.mills import compress, impossible_correlations
+from bayes_ldv._families.mills import COVARIANCE, compress, impossible_correlations
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.recursion import Recursion
-from bayes_ldv._families.tobit_steps import COVARIANCE, CensoringStep, negative_sigma
+from bayes_ldv._families.tobit_steps import CensoringStep, negative_sigma
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.bivariate_density import bivariate_density

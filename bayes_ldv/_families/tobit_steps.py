@@ -13,11 +13,9 @@ from bayes_ldv._families.base import Fitter
 from bayes_ldv._families.continuous import Interval
 from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note
 from bayes_ldv._families.latent import Extras
-from bayes_ldv._families.mills import MillsRegression, compress, require_first_step
+from bayes_ldv._families.mills import COVARIANCE, MillsRegression, compress, require_first_step
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.truncation import log_mass_and_mean, truncated_variance
-
-COVARIANCE = "Heckman's correction for the first step"
 
 
 class CensoringStep:

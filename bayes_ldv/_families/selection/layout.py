@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample
 from bayes_ldv._families.continuous import LeastSquares
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.kernel import Kernel
@@ -140,17 +142,19 @@ class Layout:
         ratios[seen] = signs[:, None] * out[1 : 1 + len(seen)]
         return out[0], ratios
 
-    def excluded(self) -> dict[int, tuple[Rule, list[str]]]:
-        """For each correlation with an outcome: its rule, and the rule's variables that the outcome lacks."""
+    def outcome_correlations(self) -> dict[int, tuple[Equation, Equation]]:
+        """For each identified correlation with an outcome: the equations of its rule and of that outcome."""
         outcomes = [(regime.equation, rho) for regime, rho in zip(self.regimes, self.rho, strict=True)]
         if self.binary_outcome:
             outcomes = [(self.rules[1].equation, np.array(self.among([0, 1])))]
         return {
-            int(position): (
-                rule,
-                [name for name in rule.equation.terms.formula.columns if name not in equation.terms.formula.columns],
-            )
+            int(position): (rule.equation, equation)
             for equation, positions in outcomes
             for rule, position in zip(self.rules, positions, strict=False)
             if position not in self.parameters.hidden
         }
+
+    @cached_property
+    def unexcluded(self) -> list[int]:
+        """The correlations that rest on normality alone."""
+        return [position for position, pair in self.outcome_correlations().items() if not excluded_columns(*pair)]

@@ -92,7 +92,7 @@ class SelectionSystem(Family):
         return SecondSteps(self.layout, self._first_step(fit)).estimate()
 
     def searched(self) -> list[int]:
-        return list(self.layout.excluded())
+        return list(self.layout.outcome_correlations())
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         return selection_predictor(self.layout, frame, what, **options)
@@ -133,7 +133,7 @@ class SelectionSystem(Family):
 
     def notes(self) -> list[Note]:
         layout, labels, notes = self.layout, self.parameters.labels, list(self._notes)
-        if unexcluded := [labels[position] for position, (_, columns) in layout.excluded().items() if not columns]:
+        if unexcluded := [labels[position] for position in layout.unexcluded]:
             text = (
                 f"No variable enters the selection equation without entering the outcome equation, so only the "
                 f"assumption of normal errors identifies {listing(unexcluded)}. Add a variable that moves selection "

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, UNIDENTIFIED, Estimate, Note
-from bayes_ldv._families.mills import MillsRegression, compress, impossible_correlations, require_first_step
+from bayes_ldv._families.mills import COVARIANCE, MillsRegression, compress, impossible_correlations, require_first_step
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._numerics.compiler import Array
 
@@ -119,7 +119,6 @@ class SecondSteps:
             flat = np.zeros((len(labels), first.flat.shape[1]))
             flat[layout.rule_positions] = first.flat
         statuses = [*status, *[ESTIMATED] * (len(labels) - len(status))]
-        covariance = "Heckman's correction for the first step"
         return Estimate(
-            "two_step", labels, np.array(values), root, statuses, covariance=covariance, notes=notes, flat=flat
+            "two_step", labels, np.array(values), root, statuses, covariance=COVARIANCE, notes=notes, flat=flat
         )
