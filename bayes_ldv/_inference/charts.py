@@ -13,6 +13,7 @@ from bayes_ldv._numerics.density import log_density
 from bayes_ldv._numerics.mixture import folded_density
 
 _INITIAL_SPREAD = 1.5
+_MOST_HALVINGS = 40
 # Far below any mass that matters, since the approximate masses can be poor.
 _NEGLIGIBLE_MASS = 1e-4
 
@@ -57,11 +58,11 @@ class FoldedTarget:
 
     def initial_point(self, seed: int) -> Array:
         """Wider than the approximation, so that R-hat means something, but not where the density has collapsed."""
-        x, top = (
-            _INITIAL_SPREAD * np.random.default_rng(seed).normal(size=self.size),
-            self.terms(np.zeros(self.size)).max(),
-        )
-        while not self.terms(x).max() > top - 10 * self.size - 50:
+        x = _INITIAL_SPREAD * np.random.default_rng(seed).normal(size=self.size)
+        floor = self.terms(np.zeros(self.size)).max() - 10 * self.size - 50
+        for _ in range(_MOST_HALVINGS):
+            if self.terms(x).max() > floor:
+                break
             x /= 2
         return x
 
