@@ -17,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.datasets import macrodata
 
+import bayes_ldv as ldv
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._data.stray_text import stray_text
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
@@ -119,6 +120,7 @@ def test_code_pages(load, encoding, name, word):
         ("a,b\nkg,m\n1,2\n3,4\n", r"header=1 with skip=\[2\]", {"header": 1, "skip": [2]}, [1, 3]),
         ("a,b\n1,2\n3,4,5\n6,7\n", r"Line 3 has 3 cells.*skip=\[3\]", {"skip": [3]}, [1, 6]),
         ("a,b\n1,x\n3,y\n4,Total\n", r"'Total'.*skip=\[4\]", {"skip": [4]}, [1, 3]),
+        ("a,b\n1,x\n3,y\n2,Mean\n1,SD\n", r"'Mean'.*skip=\[4, 5\]", {"skip": [4, 5]}, [1, 3]),
     ],
 )
 def test_ambiguity_names_an_option_that_works(load, content, message, remedy, expected):
@@ -165,7 +167,11 @@ def test_broken_files(load, content, message):
         ("a,b\n9007199254740993,+1\n,2\n", {}, None, {"a": [9007199254740993, None], "b": [1, 2]}),
         ("a,b\n12345678901234567890123,1\n", {}, "identifier", {"a": ["12345678901234567890123"], "b": [1]}),
         ("a,b\nTRUE,true\nFALSE,NA\n", {}, None, {"a": [True, False], "b": [True, None]}),
-        ("a,b\n-99.0,NA\n1,DE\n", {"missing": -99}, None, {"a": [None, 1], "b": ["NA", "DE"]}),
+        ("a,b\n-99.0,NA\nNA,no\n1,no\n", {"missing": -99}, None, {"a": [None, None, 1], "b": [None, "no", "no"]}),
+        ("a,b\n?,NA\n1,?\n", {"missing": "?", "types": {"b": "text"}}, None, {"a": [None, 1], "b": ["NA", None]}),
+        ("a\n1\n2\n2\n1\n3\n9\n", {}, r"sum of the rows above.*skip=\[7\]", {"a": [1, 2, 2, 1, 3, 9]}),
+        ("a\n1\n2\n2\n1\n3\n9\n", {"skip": []}, None, {"a": [1, 2, 2, 1, 3, 9]}),
+        ("a,b\n1,x\n2,y\n3,Sum\n", {"skip": [2]}, r"add \[4\] to skip", {"a": [2, 3], "b": ["y", "Sum"]}),
         ("a,b\n1,NA\n2,DE\n", {}, "If it is a code", {"a": [1, 2], "b": [None, "DE"]}),
         ("a,b\n1,None\n2,e\u0301\n", {}, None, {"a": [1, 2], "b": ["None", "é"]}),
         ("a,a,,a_1\n1,2,3,4\n", {}, "renamed", {"a_2": [1], "a_3": [2], "column_3": [3], "a_1": [4]}),
@@ -210,7 +216,15 @@ def test_guesses_are_recorded_and_the_frame_can_be_edited(load):
 
 @pytest.mark.parametrize(
     "options",
-    [{"sheet": 1}, {"labels": False}, {"header": 0}, {"decimal": ";"}, {"encoding": "none"}, {"types": {"z": "text"}}],
+    [
+        {"missing": {"wage": -99}},
+        {"sheet": 1},
+        {"labels": False},
+        {"header": 0},
+        {"decimal": ";"},
+        {"encoding": "none"},
+        {"types": {"z": "text"}},
+    ],
 )
 def test_bad_options(load, options):
     with pytest.raises(SpecificationError, match=f"{next(iter(options))}="):
@@ -258,6 +272,24 @@ def test_old_excel():
     path = Path(macrodata.__file__).parent / "src/macrodata.xls/macrodata.xls"
     gdp = read(path, sheet="Quarterly").set_index("DATE")["GDPC96"]
     assert gdp[pd.Timestamp("1959-01-01")] == macrodata.load_pandas().data["realgdp"][0] == 2710.349
+
+
+def test_a_sheet_s_name_comes_before_its_number(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", **{"2020": [["a"], [1]], "1": [["a"], [2]]})
+    assert [read(path, sheet=sheet).a[0] for sheet in ("2020", "1", "2", 1)] == [1, 2, 2, 1]
+
+
+def test_an_error_points_into_the_file(tmp_path):
+    (path := tmp_path / "s.csv").write_text("y,x,w\n\n1,,1\n2,3,1\n\n0,0,-1\n4,5,1\n")
+    for formula, options in [("y ~ log(x)", {}), ("log(y) ~ x", {}), ("y ~ x", {"weights": "w"})]:
+        for data in (path, read(path).assign(other=1)):
+            with pytest.raises(DataError, match=r"row 6 of s.csv \(index 2\)"):
+                ldv.linear(formula, data, **options)
+    with pytest.raises(DataError, match="in row 1,"):
+        ldv.linear("y ~ log(x)", read(path)[::-1].reset_index(drop=True))
+    read(path).to_parquet(tmp_path / "s.parquet")
+    with pytest.raises(DataError, match=r"row 3 of s.parquet"):
+        ldv.linear("y ~ log(x)", tmp_path / "s.parquet")
 
 
 def test_excel_sheets(tmp_path):

@@ -9,6 +9,7 @@ from formulaic import model_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import bayes_ldv as ldv
 from bayes_ldv._data.safe_expression import FUNCTIONS
 from bayes_ldv._data.safe_formula import require_safe
 from bayes_ldv._errors import SpecificationError
@@ -33,6 +34,7 @@ DATA = pd.DataFrame({"y": X, "x": X, "z": X**2, "g": list("abc") * 10, "дохо
         ("y ~ np.where((x > 2) & ~(g == 'a'), np.minimum(x, 2.5), np.maximum(z, 0))", 2),
         ("y ~ (x + z + 年龄)**2", 7),
         ("y ~ g/x", 6),
+        ("y ~ I((x > 2).astype(int)) + I(((x > 2) & (z < 8)).astype(float))", 3),
         ("y ~ .", 8),
     ],
 )
@@ -40,6 +42,36 @@ def test_allowed_formulas_also_evaluate(formula, columns):
     require_safe(formula)
     matrices = model_matrix(formula, DATA, context={"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p})
     assert getattr(matrices, "rhs", matrices).shape == (30, columns)
+
+
+NOISY = DATA.assign(y=np.sin(7 * X))
+
+
+@pytest.mark.parametrize("name", ["शिक्षा", "น้ำ", "ﾈﾝﾚｲ", "µ", "int"])
+def test_a_name_needs_no_backticks(name):
+    require_safe(formula := f"y ~ {name} + log({name})")
+    fit = ldv.linear(formula, NOISY.rename(columns={"x": name})).mle()
+    expected = np.linalg.lstsq(np.column_stack([X**0, X, np.log(X)]), NOISY.y)[0]
+    assert fit.params.to_numpy()[:3] == pytest.approx(expected) and f"beta[{name}]" in fit.params
+
+
+@pytest.mark.parametrize(("name", "terms"), [("Intercept", "Intercept"), ("C", "C + C(g)"), ("np", "np + np.log(z)")])
+def test_a_name_that_means_something_else_is_refused(name, terms):
+    with pytest.raises(SpecificationError, match=f"'{name}'.*[Rr]ename"):
+        ldv.linear(f"y ~ {terms}", NOISY.rename(columns={"x": name}))
+
+
+def test_long_ids_stay_apart():
+    model = ldv.linear("y ~ C(id)", NOISY.assign(id=10**17 + np.arange(30) % 3))
+    assert model.labels[1:3] == [f"beta[C(id)[T.{10**17 + k}]]" for k in (1, 2)]
+
+
+def test_a_spline_has_an_effect_but_does_not_reach_far():
+    fit = ldv.linear("y ~ bs(x, df=3)", NOISY).mle()
+    slope = np.polyval(np.polyder(np.polyfit(X, NOISY.y, 3)), X).mean()
+    assert fit.effects().estimate["x"] == pytest.approx(slope, rel=1e-5)
+    with pytest.raises(ldv.DataError, match="from 1 to 3, and says nothing about 4"):
+        fit.predict({"x": 4})
 
 
 def test_a_long_sum_is_allowed():
@@ -53,6 +85,7 @@ def test_a_long_sum_is_allowed():
         ("y ~ {eval('1')}", "eval"),
         ("y ~ I(`eval`('1'))", "cannot be parsed|eval"),
         ("y ~ ｅｖａｌ('1')", "eval"),
+        ("y ~ I(x.astype(int))", "x.astype"),
         ("y ~ np.load('f')", "np.load"),
         ("y ~ x.to_csv('f')", "x.to_csv"),
         ("y ~ I(x.__class__)", "__class__"),

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_ldv._api.factories import FACTORIES
-from bayes_ldv._data.frames import _NUMBER_OBJECTS
+from bayes_ldv._data.frames import NUMBER_KINDS
 from bayes_ldv._data.safe_formula import require_safe
 from bayes_ldv._errors import SpecificationError, suggestion
 
@@ -34,7 +34,7 @@ def _texts(value: Any) -> Iterator[str]:
 
 def require_safe_arguments(arguments: Mapping[str, Any], frame: pd.DataFrame) -> None:
     """Refuse whatever would run as code. Call it before anything parses a formula."""
-    text_columns = {name for name, column in frame.items() if pd.api.types.infer_dtype(column) not in _NUMBER_OBJECTS}
+    text_columns = {name for name, column in frame.items() if pd.api.types.infer_dtype(column) not in NUMBER_KINDS}
     for formula in _texts([arguments.get(name) for name in FORMULA_ARGUMENTS]):
         require_safe(formula, text_columns)
     # These names, and their levels, are pasted into the formula between backticks.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ldv._data.formula import (
     CONTEXT,
+    Factor,
     Formula,
     columns_of,
     evaluating,
@@ -36,6 +37,11 @@ class Terms:
         self.rows = np.arange(len(frame)) if where is None else np.flatnonzero(where)
         self._frame, self._spec = frame, None
         read = columns_of(self.formula.factors, frame)
+        if Factor(INTERCEPT, is_column=True) in self.formula.factors:
+            raise SpecificationError(
+                f"{formula.text!r} has a column called {INTERCEPT!r}, which is the name of the constant that formulas "
+                "add by themselves. Leave it out of the formula, or rename it."
+            )
         self._numeric = {name: is_numeric(column) for name, column in read.items()}
         # Plain numeric columns need no formula machinery, and no copy.
         self._is_plain = all(
@@ -68,7 +74,8 @@ class Terms:
                 levels[factor] = inputs[name].nunique()
                 refuse_many_levels(name, levels[factor])
                 if levels[factor] == 1:
-                    raise DataError(f"The factor {name!r} is {inputs[name].iloc[0]!r} in every row used. Remove it.")
+                    only = level_name(inputs[name].iloc[0])
+                    raise DataError(f"The factor {name!r} is {only!r} in every row used. Remove it.")
         width = sum(math.prod(levels.get(factor, 2) - 1 for factor in term) for term in self.formula.factors_by_term)
         refuse_large(f"The design of {self.formula.text!r}", len(inputs), width)
         columns = self._evaluate(inputs, len(inputs))

@@ -16,7 +16,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from bayes_ldv._data.frames import plain, refuse_numbers_as_text, require_column
 from bayes_ldv._data.quoting import restored, stand_in, with_stand_ins
@@ -24,7 +24,8 @@ from bayes_ldv._errors import DataError, SpecificationError, suggestion
 from bayes_ldv._numerics.compiler import Mask
 
 MAX_LEVELS = 2_000
-_TYPE_NAMES = ("float", "int", "bool", "str")
+# How far a spline goes on beyond its data, as a share of their range.
+_SPLINE_REACH = 0.01
 _MODULES = ("np", "contr")
 _OTHER_DIALECTS = {"factor": "C", "ln": "log", "ns": "cr"}
 _AGGREGATES = {
@@ -51,7 +52,22 @@ def _factor(values: Any, *arguments: Any, **options: Any) -> Any:
     return TRANSFORMS["C"](column, *arguments, **options)
 
 
-CONTEXT = {"C": _factor, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+@stateful_transform
+def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """formulaic's bs, which goes on a little beyond the sample, so that it has a derivative in the outermost rows."""
+    if "upper_bound" in _state and "extrapolation" not in options and len(arguments) < 7:
+        low, high = _state["lower_bound"], _state["upper_bound"]
+        reach, x = _SPLINE_REACH * (high - low), np.asarray(values, dtype=float)
+        if (beyond := x[(x < low - reach) | (x > high + reach)]).size:
+            raise DataError(
+                f"A bs() term was fitted on values from {low:g} to {high:g}, and says nothing about {beyond[0]:g}. "
+                "Stay within that range, or use cr(), which goes on as a straight line."
+            )
+        options["extrapolation"] = "extend"
+    return TRANSFORMS["bs"](values, *arguments, _state=_state, **options)
+
+
+CONTEXT = {"C": _factor, "bs": _spline, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 
 
 def _is_condition(node: ast.AST) -> bool:
@@ -93,11 +109,22 @@ class Factor:
                     names.append(str(node.args[0].value))
                 if node.func.id == "C":
                     not_columns.update(node.args[1:])
+            elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) == "astype":
+                not_columns.update(node.args)
+            elif isinstance(node, ast.Call):
+                not_columns.update(keyword.value for keyword in node.keywords if keyword.arg == "dtype")
             elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in _MODULES:
                 not_columns.add(node.value)
-            elif isinstance(node, ast.Name) and node not in not_columns and node.id not in _TYPE_NAMES:
+            elif isinstance(node, ast.Name) and node not in not_columns:
                 names.append(restored(node.id))
         return tuple(dict.fromkeys(names))
+
+    @cached_property
+    def functions(self) -> set[str]:
+        """The names by which it calls functions, such as log and np."""
+        nodes = () if self.is_column else ast.walk(self._syntax)
+        called = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+        return called | {module for module in _MODULES if any(name.startswith(f"{module}.") for name in called)}
 
     def _refuse_sum_of_conditions(self, node: ast.AST) -> None:
         is_sum = isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub)
@@ -147,6 +174,7 @@ class Factor:
             if self.is_column and (column := frame[self.expression]).dtype == np.float64:
                 return column.where(where)
             values = self.evaluate(frame.loc[where, list(self.needs(frame))]).set_axis(np.flatnonzero(where))
+            values.attrs = frame.attrs
             return plain(values.reindex(range(len(frame))).set_axis(frame.index))
         # A simulated frame holds a transformed response under the expression's own name.
         if self.expression in frame.columns:
@@ -160,6 +188,7 @@ class Factor:
             column = pd.Series(
                 values.array if isinstance(values, pd.Series) else values, frame.index, name=self.expression
             )
+        column.attrs = frame.attrs
         return plain(column).mask(inputs.isna().any(axis=1).to_numpy()).pipe(plain)
 
     def needs(self, frame: pd.DataFrame) -> tuple[str, ...]:
@@ -257,11 +286,20 @@ def columns_of(factors: list[Factor], frame: pd.DataFrame) -> dict[str, pd.Serie
     for factor in factors:
         for name in factor.columns:
             require_column(frame, name, "the formula")
-            column = columns[name] if name in columns else plain(frame[name])
+            if name not in columns:
+                columns[name] = _long_ids_as_text(frame[name]) if factor.is_declared_factor else plain(frame[name])
+            column = columns[name]
             if not (factor.is_declared_factor or "==" in factor.expression or "!=" in factor.expression):
                 refuse_numbers_as_text(column)
             columns[name] = column.astype(float) if column.dtype == bool and factor.adds else column
+    if clashes := [name for factor in factors for name in factor.functions if name in columns]:
+        raise SpecificationError(f"The formula uses {clashes[0]!r} as a column and as a function. Rename the column.")
     return columns
+
+
+def _long_ids_as_text(column: pd.Series) -> pd.Series:
+    """As floats, whole numbers of 17 digits or more could merge into one level."""
+    return plain(column.astype("str") if column.dtype.kind in "iu" and (column.abs() > 2**53).any() else column)
 
 
 def inputs_of(factors: list[Factor], frame: pd.DataFrame) -> pd.DataFrame:
@@ -280,7 +318,7 @@ def evaluating(text: str) -> Iterator[None]:
     except (DataError, SpecificationError):
         raise
     except DataMismatchWarning as warning:
-        levels = re.search(r"\{(.*)\}", str(warning))
+        levels = re.search(r"\{(.*)\}", re.sub(r"np\.\w+\((.*?)\)", r"\1", str(warning)))
         raise DataError(
             f"A factor in {text!r} has levels that the model does not know: {levels and levels[1]}."
         ) from None

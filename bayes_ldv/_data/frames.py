@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bayes_ldv._data.origin import row_name as row_name
+from bayes_ldv._data.origin import still_valid
 from bayes_ldv._data.stray_text import stray_text
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
 
-_NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+# As pandas' infer_dtype names them.
+NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -19,9 +22,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         from bayes_ldv._data.reading.files import read
 
-        return read(data)
+        data = read(data)
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        frame = data.copy(deep=False)
+        frame.attrs = still_valid(data)
+        return frame
     if hasattr(data, "collect") and hasattr(data, "collect_schema"):
         data = data.collect()
     if hasattr(data, "to_pandas"):
@@ -49,6 +54,12 @@ def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
 
 def plain(column: pd.Series) -> pd.Series:
     """The column as float64 (so that powers cannot overflow), bool, text or a categorical. Blank text is missing."""
+    if (result := _plain(column)) is not column:
+        result.attrs = column.attrs
+    return result
+
+
+def _plain(column: pd.Series) -> pd.Series:
     kind = column.dtype
     if kind == np.float64 or kind == np.bool_:
         return column
@@ -61,7 +72,7 @@ def plain(column: pd.Series) -> pd.Series:
     inferred = types.infer_dtype(column, skipna=True)
     if inferred == "boolean" and not column.isna().any():
         return column.astype(bool)
-    if inferred in _NUMBER_OBJECTS:
+    if inferred in NUMBER_KINDS:
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
     if inferred not in ("string", "mixed", "mixed-integer"):
         raise DataError(
@@ -80,7 +91,8 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
     """A text column that is mostly numbers would otherwise become a factor with a level for every value."""
     if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return
-    remedy = f"If the values are labels, write C({column.name}) or make the column a categorical."
+    name = column.name if str(column.name).isidentifier() else f"`{column.name}`"
+    remedy = f"If the values are labels, write C({name}) or make the column a categorical."
     if stray := stray_text(column):
         position, value = stray
         raise DataError(
@@ -91,7 +103,7 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
     if len(values) and values.str.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?").all():
         raise DataError(
             f"Column {column.name!r} holds numbers stored as text, such as {values[0]!r}. "
-            f"Convert it with pandas.to_numeric, or read the file with ldv.read. {remedy}"
+            f"Convert it with pandas.to_numeric, or read the file with types={{{column.name!r}: 'number'}}. {remedy}"
         )
 
 
@@ -104,11 +116,6 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
         refuse_numbers_as_text(column)
         raise DataError(f"{column.name!r} is {role} and must be numeric, but holds {column.dropna().iloc[0]!r}.")
     return column.to_numpy(dtype=float)
-
-
-def row_name(table: pd.Series | pd.DataFrame, position: Any) -> str:
-    """A row as the user knows it: by its index label."""
-    return str(table.index[int(position)])
 
 
 def level_name(level: Any) -> str:

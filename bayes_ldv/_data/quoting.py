@@ -2,8 +2,9 @@
 
 import keyword
 import re
+import unicodedata
 
-_STRING_OR_QUOTED = re.compile(r""""[^"]*"|'[^']*'|`([^`]+)`""")
+_STRING_QUOTED_OR_WORD = re.compile(r""""[^"]*"|'[^']*'|`([^`]+)`|((?:\w|[^\x00-\x7f\s])+)""")
 _STAND_IN = re.compile(r"_quoted_((?:[0-9a-f]{2})+)_")
 
 
@@ -14,7 +15,17 @@ def stand_in(name: str) -> str:
 
 
 def with_stand_ins(formula: str) -> str:
-    return _STRING_OR_QUOTED.sub(lambda found: found[0] if found[1] is None else f" {stand_in(found[1])} ", formula)
+    def replacement(found: re.Match[str]) -> str:
+        is_column = found[2] and not formula.startswith("(", found.end())
+        name = found[2] if is_column and _would_be_misread(found[2]) else found[1]
+        return found[0] if name is None else f" {stand_in(name)} "
+
+    return _STRING_QUOTED_OR_WORD.sub(replacement, formula)
+
+
+def _would_be_misread(word: str) -> bool:
+    """formulaic takes the vowel signs of Hindi or Thai for operators, and Python respells µ and full-width letters."""
+    return word.isidentifier() and (not re.fullmatch(r"\w+", word) or not unicodedata.is_normalized("NFKC", word))
 
 
 def restored(text: str, quote: str = "") -> str:

@@ -83,6 +83,12 @@ def _value(node: ast.expr, text: Collection[str]) -> _Value:
             return _arithmetic(node, _value(left, text), _value(right, text))
         case ast.Compare(left, operators, others) if all(isinstance(operator, _COMPARISONS) for operator in operators):
             return _combined([_value(side, text) for side in (left, *others)])._replace(is_text=False, size=1)
+        case ast.Call(
+            ast.Attribute(ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()) as condition, "astype"),
+            [ast.Name("int" | "float")],
+            [],
+        ):
+            return _value(condition, text)
         case ast.Call():
             return _call(node, text)
         case ast.BoolOp() | ast.UnaryOp():

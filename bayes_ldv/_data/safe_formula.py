@@ -59,8 +59,8 @@ def require_safe(formula: str, text_columns: Collection[str] = ()) -> None:
     except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError) as error:
         cause = str(error.msg if isinstance(error, SyntaxError) else error).partition("\n")[0].rstrip(".")
         raise SpecificationError(
-            f"The formula {shown} cannot be parsed: {cause}. Check its brackets and quotes, and put names with "
-            "spaces or signs in backticks."
+            f"The formula {shown} cannot be parsed: {restored(cause)}. Check its brackets and quotes, and put names "
+            "with spaces or signs in backticks."
         ) from None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.frames import as_frame, level_name, numbers, plain, require_column, row_name
-from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 
@@ -126,8 +126,8 @@ def identifiers(frame: pd.DataFrame, name: str, role: str) -> tuple[Indices, pd.
     codes, ids = pd.factorize(column, sort=True)
     if (empty := np.flatnonzero(codes < 0)).size:
         raise DataError(
-            f"{role} names {name!r}, which is empty in {len(empty)} row(s): "
-            f"{listing([frame.index[row] for row in empty[:9]])}. Give every row an id, or remove those rows."
+            f"{role} names {name!r}, which is empty in {len(empty)} row(s), the first being row "
+            f"{row_name(frame, empty[0])}. Give every row an id, or remove those rows."
         )
     return codes.astype(np.int64), pd.Index(np.asarray(ids), name=name)
 

@@ -13,6 +13,7 @@ from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.grid import Grid, blanked
 from bayes_ldv._data.reading.number_format import NumberFormat, as_floats, number_format
 from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.totals import note_unlabelled_total
 from bayes_ldv._data.stray_text import stray_text
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
 
@@ -32,16 +33,17 @@ def typed_frame(
     for name in types:
         if name not in names:
             raise SpecificationError(f"types= names {name!r}, which is not a column. {suggestion(name, names)}")
-    markers = list(MISSING if options.missing is None else (str(marker).strip() for marker in options.missing))
-    if options.missing is not None:
-        findings.settings["missing"] = markers
+    own = [] if options.missing is None else [str(marker).strip() for marker in options.missing]
+    markers, findings.rows = [*MISSING, *own], grid.lines
+    if own:
+        findings.settings["missing"] = own
     spelled = {
         name: _spelled(markers, (numerals or {}).get(j, grid.columns[j]))
         for name, j in zip(names, used, strict=True)
         if types.get(name) != "text"
     }
     style = number_format(replace(grid, names=list(spelled), columns=list(spelled.values())), options, findings)
-    codes = _numeric_codes(markers, style)
+    codes = _numeric_codes(own, style)
     columns = {}
     for name, j in zip(names, used, strict=True):
         column = None
@@ -53,14 +55,16 @@ def typed_frame(
                 position = style.mismatch(spelled[name])
                 raise DataError(f"{_cite(name, grid, j, position)}, which is not a number. Mend it, or pass missing=.")
         if column is None:
-            cells = _without(markers, grid.columns[j])
+            cells = _without(own if name in types else markers, grid.columns[j])
             column = None if name in types else _booleans(cells)
             if column is None:
                 column = _text(cells)
                 if name in spelled:
                     _note_doubtful_text(name, column, grid, j, style.mismatch(spelled[name]), findings)
         columns[name] = column
-    return pd.DataFrame(columns, copy=False)
+    frame = pd.DataFrame(columns, copy=False)
+    note_unlabelled_total(frame, grid, options, findings)
+    return frame
 
 
 def _spelled(markers: list[str], cells: pa.Array) -> pa.Array:
@@ -101,7 +105,7 @@ def _numbers(name: str, cells: pa.Array, style: NumberFormat, options: Options, 
     if (padded.true_count or largest >= 2.0**63) and name not in (options.types or {}):
         example = cells.filter(padded if padded.true_count else pc.equal(pc.abs(floats), largest))[0].as_py()
         findings.notes.append(
-            f"Kept {name!r} as text, because {example!r} looks like an identifier; in a formula it is a factor. "
+            f"Kept {name!r} as text, because {example!r} looks like an identifier; C() makes a factor of it. "
             f"If it is a quantity, pass types={{{name!r}: 'number'}}."
         )
         return None
@@ -149,7 +153,7 @@ def _note_doubtful_text(name: str, column: pd.Series, grid: Grid, j: int, mismat
         position = cells.index("NA").as_py() if column.hasnans else -1
         if position >= 0 and pd.isna(column[position]) and not matches(cells, "[A-Z]{2}").false_count:
             findings.notes.append(
-                f"{_cite(name, grid, j, position)}, taken as missing. If it is a code, pass missing=[]."
+                f"{_cite(name, grid, j, position)}, taken as missing. If it is a code, pass types={{{name!r}: 'text'}}."
             )
     else:
         findings.notes.append(f"{_cite(name, grid, j, mismatch)}, with the other decimal mark, and was left as text.")

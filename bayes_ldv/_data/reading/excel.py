@@ -63,7 +63,9 @@ def _choose(sheets: dict[str, _Sheet], wanted: str | int | None, findings: Findi
     if isinstance(wanted, str) and wanted in sheets:
         return wanted
     if wanted is not None:
-        if isinstance(wanted, str) or wanted > len(names):
+        # The command line gives text, which is a number only where it is no sheet's name.
+        wanted = int(wanted) if isinstance(wanted, str) and wanted.isdecimal() else wanted
+        if isinstance(wanted, str) or not 0 < wanted <= len(names):
             raise DataError(f"It has no sheet {wanted!r}. {suggestion(wanted, names)}")
         return names[wanted - 1]
     widths = {name: [sum(value not in (None, "") for value in row) for row in rows] for name, rows in sheets.items()}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_ldv._data import origin
 from bayes_ldv._data.reading.column_names import usable_names
 from bayes_ldv._data.reading.column_types import typed_frame
 from bayes_ldv._data.reading.containers import format_of, unpacked
@@ -38,21 +39,30 @@ def read(
 ) -> pd.DataFrame:
     """Read a CSV or other delimited text file (also compressed), or an Excel, Stata, SPSS or Parquet file.
 
-    What is not given is worked out from the file and recorded in `frame.attrs["read"]`. A guess that could be wrong
+    What is not given is worked out from the file and recorded in ``frame.attrs['read']``. A guess that could be wrong
     also raises a `DataWarning`, and what cannot be settled raises a `DataError` that names the option to pass.
     Lines, rows and sheets are counted from 1, as an editor shows them.
 
     Parameters
     ----------
-    encoding : such as "utf-8" or "cp1251". For text, Stata and SPSS.
-    delimiter : one character; " " stands for any run of spaces. For text.
-    decimal, thousands : the marks in numbers that are written as text; `thousands=""` allows none.
-    header : the line that holds the names, or False if there is none.
-    skip : lines to leave out, such as a row of units or of totals.
-    sheet : the name or number of an Excel sheet.
-    missing : the markers of a missing value, in place of the usual "NA", "." and so on. An empty cell is always one.
-    types : "number" or "text" for the columns that it names.
-    labels : False keeps Stata's and SPSS's codes. By default a column whose values all have labels becomes an ordered
+    encoding
+        For text, Stata and SPSS: a name such as ``'utf-8'`` or ``'cp1251'``.
+    delimiter
+        For text: one character. ``' '`` stands for any run of spaces.
+    decimal, thousands
+        The marks in numbers that are written as text. ``thousands=''`` allows none.
+    header
+        The line that holds the names, or False if there is none.
+    skip
+        Lines to leave out, such as a row of units or of totals.
+    sheet
+        The name or number of an Excel sheet.
+    missing
+        Markers of a missing value in any column, besides an empty cell and the usual ``'NA'``, ``'.'`` and so on.
+    types
+        ``'number'`` or ``'text'``, by column. In a column declared as text, ``'NA'`` is a value like any other.
+    labels
+        False keeps Stata's and SPSS's codes. By default a column whose values all have labels becomes an ordered
         categorical, in the order of the codes.
     """
     if not isinstance(path, str | os.PathLike):
@@ -76,6 +86,7 @@ def read(
             f"Cannot read {file}. It is damaged, encrypted or not of the format it seems ({error}). Save it again."
         ) from error
     frame.attrs = {"read": {**findings.settings, "notes": findings.notes}}
+    origin.mark(frame, file.name, findings.rows)
     if notes := findings.notes:
         more = [f"{len(notes) - _MOST_NOTES} more notes are in attrs['read']."] if len(notes) > _MOST_NOTES else []
         warn(f"{file.name}: " + "\n".join(notes[:_MOST_NOTES] + more), DataWarning)

@@ -8,11 +8,11 @@ from bayes_ldv._data.numerals import ANY_NUMBER, MISSING
 from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.grid import Grid, Row
 from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.totals import check_labelled_totals
 from bayes_ldv._errors import DataError, listing
 
 SAMPLE_ROWS = 200
 is_number = re.compile(ANY_NUMBER).fullmatch
-_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|mean|average|summe|gesamt|итого?|всего|合计|总计|合計|総計)\s*:?")
 
 
 def find_header(top: list[Row], options: Options, findings: Findings, unit: str = "line") -> Row | None:
@@ -87,9 +87,9 @@ def data_rows(grid: Grid, options: Options, findings: Findings) -> np.ndarray:
         keep &= ~np.isin(grid.lines, list(options.skip))
     elif keep.any():
         _drop_notes(grid, counts, keep, findings)
-        _refuse_totals(grid, int(np.flatnonzero(keep)[-1]))
     if not keep.any():
         raise DataError("It has column names but no rows of data.")
+    check_labelled_totals(grid, np.flatnonzero(keep), options, findings)
     return keep
 
 
@@ -109,13 +109,3 @@ def _drop_notes(grid: Grid, counts: np.ndarray, keep: np.ndarray, findings: Find
         findings.notes.append(
             f"Left out the note under the table, from {grid.place(tail[0])} ({notes[0][:60]!r}); skip=[] keeps it."
         )
-
-
-def _refuse_totals(grid: Grid, last: int) -> None:
-    """A row of totals would pass for an observation, its label being in a column that no model uses."""
-    for column, cell in zip(grid.columns, grid.row(last), strict=True):
-        if _TOTAL.fullmatch(cell) and column.index(cell).as_py() == last:
-            raise DataError(
-                f"The last row, {grid.place(last)}, is labelled {cell!r} and looks like a summary, not an observation. "
-                f"Pass skip=[{grid.lines[last]}] to leave it out, or skip=[] to keep it."
-            )

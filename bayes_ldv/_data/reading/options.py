@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral
+from numbers import Integral, Real
 
 from bayes_ldv._data.numerals import APOSTROPHES, SPACES
 from bayes_ldv._errors import SpecificationError, listing
@@ -69,7 +69,12 @@ class Options:
                 "a list of lines, counted from 1",
             ),
             "sheet": (isinstance(self.sheet, str) or _is_position(self.sheet), "a name, or a number counted from 1"),
-            "missing": (isinstance(self.missing, Collection), "a list of markers, such as ['NA', -99]"),
+            "missing": (
+                isinstance(self.missing, Collection)
+                and not isinstance(self.missing, Mapping)
+                and all(isinstance(marker, str | Real) for marker in self.missing),
+                "a list of markers for all columns, such as ['refused', -99]",
+            ),
             "types": (
                 isinstance(types, Mapping) and all(kind in ("number", "text") for kind in types.values()),
                 "a mapping from column names to 'number' or 'text'",
