@@ -111,6 +111,13 @@ def test_a_specification_reads_its_own_file(cli, mroz, tmp_path):
     assert "clustered" not in cli("fit study/s.toml --cov robust")[1]
 
 
+def test_lists_grow_and_negative_numbers_are_values():
+    line = "fit tobit y~x --mundlak a --mundlak b,c --lower -inf --upper -1e3 --delimiter tab"
+    flags = vars(parser.build_parser().parse_args(line.split()))
+    found = [flags[key] for key in ("model.mundlak", "model.lower", "model.upper", "data.delimiter")]
+    assert found == [["a", "b", "c"], float("-inf"), -1000, "\t"]
+
+
 def test_a_prior_is_used_and_a_warning_shown_once(cli):
     code, out, err = cli(
         "fit linear 'lwage ~ educ' --data mroz --estimators map --prior 'beta[educ]=Normal(0.5, 1e-5)'"
@@ -141,6 +148,10 @@ def test_failed_convergence_has_its_own_code(cli):
         (f"{PROBIT} --estimators two_step", "no two-step"),
         (f"{PROBIT} --fix rho", "NAME=NUMBER"),
         (f"{PROBIT} --decimal ,", "for reading a file"),
+        (f"{PROBIT} --cluster age --cluster city", "--cluster is given twice"),
+        (f"{PROBIT} --missing -99", "--na"),
+        (f"{PROBIT} --out table.tex", "takes a folder"),
+        (f"{PROBIT} --header first", "not the number of a line"),
         ("report none.nc", "Cannot load none.nc"),
         (SPEC + 'wieghts = "age"', "Did you mean 'weights'"),
         (SPEC + "seed = 1", "belongs under [fit]"),

@@ -31,6 +31,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working as soon as a later flag began in the same way.
         super().__init__(**options, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+        # Otherwise -inf and -1e3 are taken for flags.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)", re.IGNORECASE)
 
     def error(self, message: str) -> NoReturn:
         raise SpecificationError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
@@ -62,16 +64,37 @@ def _number_or_name(text: str) -> float | str:
         return text
 
 
+def _line(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not the number of a line")
+    return int(text)
+
+
 def _lines(text: str) -> list[int]:
-    return [int(part) for part in _names(text)]
+    return [_line(part) for part in _names(text)]
+
+
+def _delimiter(text: str) -> str:
+    return {r"\t": "\t", "tab": "\t", "space": " "}.get(text, text)
+
+
+def _missing_rule(text: str) -> str:
+    if text not in ("drop", "raise"):
+        raise argparse.ArgumentTypeError(f"give drop or raise. If {text!r} marks a missing value, pass it with --na")
+    return text
 
 
 def _pattern(text: str) -> list[int | str]:
     return [int(part) if part in ("0", "1") else part for part in _names(text)]
 
 
-def _position_or_name(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
+class _Once(argparse.Action):
+    """A second value would silently replace the first, where two clusters or weights may have been meant."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if getattr(namespace, self.dest) not in (None, values):
+            parser.error(f"{option_string} is given twice, and takes one value")
+        setattr(namespace, self.dest, values)
 
 
 class _Entry(argparse.Action):
@@ -101,6 +124,7 @@ def _flags(parser: argparse.ArgumentParser, title: str, table: str) -> Callable[
     group = parser.add_argument_group(title)
 
     def add(flag: str, metavar: str | None, words: str, key: str = "", each: Any = None, **options: Any) -> None:
+        options.setdefault("action", "extend" if options.get("type") in (_names, _lines) else _Once)
         options |= {"action": _Entry, "const": each} if each else {}
         options |= {"metavar": metavar} if metavar else {"action": "store_const", "const": False}
         dest = f"{table}.{key or flag.removeprefix('--').replace('-', '_')}"
@@ -113,13 +137,13 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add = _flags(fit, "data (what is not given is worked out from the file)", "data")
     add("--data", "FILE", "a CSV, Excel, Stata, SPSS or Parquet file, or a bundled data set", "source")
     add("--encoding", "NAME", "such as utf-8 or cp1251")
-    add("--delimiter", "SIGN", r"such as ';' or '\t'", type=lambda text: text.replace(r"\t", "\t"))
+    add("--delimiter", "SIGN", "such as ';', tab or space", type=_delimiter)
     add("--decimal", "SIGN", "the decimal mark")
     add("--thousands", "SIGN", "the thousands separator")
-    add("--header", "LINE", "the line with the names, or 0 for none", type=lambda text: int(text) or False)
+    add("--header", "LINE", "the line with the names, or 0 for none", type=lambda text: _line(text) or False)
     add("--skip", "LINE,...", "lines to leave out", type=_lines)
-    add("--sheet", "NAME", "an Excel sheet's name or number", type=_position_or_name)
-    add("--na", "MARK", "what marks a missing value (repeatable)", "missing", action="append")
+    add("--sheet", "NAME", "an Excel sheet's name or number")
+    add("--na", "MARK", "a further mark of a missing value (repeatable)", "missing", action="append")
     add("--type", "COLUMN=KIND", "number or text", "types", each=str)
     add("--no-labels", None, "keep Stata's and SPSS's codes", "labels")
 
@@ -142,7 +166,7 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--nest", "NAME=A,B", "nested_logit: a nest and its alternatives", "nests", _names)
     add("--unscaled", None, "nested_logit: the non-normalised form", "scaled")
     add("--weights", "COLUMN", "frequency weights")
-    add("--missing", "RULE", "rows with empty cells: drop or raise")
+    add("--missing", "RULE", "rows with empty cells: drop or raise", type=_missing_rule)
     add("--prior", "NAME=PRIOR", "such as 'beta[educ]=Normal(0, 1)'; or flat, for all", "priors", str)
 
     add = _flags(fit, "estimators", "fit")
@@ -196,7 +220,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("what", metavar="SPEC.toml | FAMILY", help="a file, a bundled example's name, or a family")
     fit.add_argument(
-        "formulas", nargs="*", metavar="FORMULA", help="several for multivariate_probit; or REGIME=FORMULA for each"
+        "formulas",
+        nargs="*",
+        default=[],
+        metavar="FORMULA",
+        help="several for multivariate_probit; or REGIME=FORMULA for each",
     )
     fit.add_argument("--out", metavar="DIR", help="write the report, tables, JSON and saved fits there")
     fit.add_argument("--no-progress", action="store_true", help="show no progress bar")

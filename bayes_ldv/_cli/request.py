@@ -98,8 +98,9 @@ def _read_specification(path: Path) -> Request:
 
 
 def _require_estimators(request: Request, given: Mapping[str, Mapping[str, Any]], naming: str) -> None:
+    estimators = request.estimators
     for table in ("mle", "posterior"):
-        if given[table] and table not in request.estimators:
+        if given[table] and table not in estimators:
             name = naming.format(table=table, flag=next(iter(given[table])).replace("_", "-"))
             raise SpecificationError(f"{name} is for the estimator {table}, which is not among the estimators. Add it.")
 
@@ -112,6 +113,8 @@ def _formula(family: str, texts: list[str]) -> Any:
     by_regime = dict(map(named, texts))
     if family in ("switching", "multi_selection") and None not in by_regime and len(by_regime) == len(texts):
         return by_regime
+    if files := [text for text in texts[1:] if os.path.isfile(text)]:
+        raise SpecificationError(f"The data go after a flag: --data {files[0]}")
     if len(texts) > 1:
         raise SpecificationError(f'{family} takes one formula, but got {len(texts)} words. Put it in quotes: "y ~ x".')
     return texts[0]
@@ -138,7 +141,8 @@ def _starting_point(what: str, formulas: list[str]) -> Request:
     try:
         return _read_specification(path)
     except SpecificationError as error:
-        raise SpecificationError(f"Cannot use the specification {path}. {error}") from None
+        hint = f' If it holds data, run: bayes-ldv fit FAMILY "y ~ x" --data {path}' * (path.suffix != ".toml")
+        raise SpecificationError(f"Cannot use the specification {path}. {error}{hint}") from None
 
 
 def request_of(arguments: Namespace) -> Request:

@@ -22,6 +22,7 @@ from bayes_ldv._reporting.atomic import as_path
 
 # The flags whose names are not those of their arguments.
 _FLAGS = {"regimes": "regime", "nests": "nest", "scaled": "unscaled", "priors": "prior"}
+_FILE_SUFFIXES = (".html", ".htm", ".pdf", ".docx", ".xlsx", ".csv", ".txt", ".md", ".tex", ".json", ".nc")
 
 
 def _frame(table: dict[str, Any]) -> pd.DataFrame:
@@ -72,8 +73,8 @@ def _estimate(model: Model, method: str, request: Request, progress: bool) -> Fi
 def _folder(name: str) -> Path:
     """Made and checked before any fitting, which may take long."""
     folder = as_path(name)
-    if folder.exists() and not folder.is_dir():
-        raise SpecificationError(f"--out names a folder, but {folder} is a file. Choose another name.")
+    if not folder.is_dir() and (folder.exists() or folder.suffix.lower() in _FILE_SUFFIXES):
+        raise SpecificationError(f"--out takes a folder, but {folder} names a file. Choose a name such as results.")
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise SpecificationError(f"The folder {folder} cannot be written to. Give --out another.")
