@@ -123,6 +123,37 @@ def test_the_bootstrap_keeps_fixed_values_and_takes_a_statistic(rows):
     assert doubled.se["statistic"] == pytest.approx(2 * study.se["sigma"])
 
 
+def test_a_statistic_sees_the_fit_s_own_kind_of_standard_error(rows):
+    fit = ldv.linear("y ~ 1", rows).mle(cov="cluster", cluster="id")
+    study = ldv.bootstrap(fit, lambda refit: refit.se["beta[Intercept]"], replications=2, **HERE)
+    # A cluster that is drawn twice counts as two.
+    means = study.data(1).y.to_numpy().reshape(20, 3).mean(axis=1)
+    assert study.estimates.statistic[1] == pytest.approx(stats.sem(means))
+
+
+def test_the_effects_of_a_factor_are_a_statistic(rows):
+    fit = ldv.linear("y ~ kind", rows.assign(kind=list("abc") * 20)).mle()
+    study = ldv.bootstrap(fit, lambda refit: refit.effects(), replications=2, **HERE)
+    means = study.data(0).groupby("kind").y.mean()
+    assert study.estimates.loc[0].tolist() == pytest.approx([means.b - means.a, means.c - means.a])
+
+
+def test_the_bootstrap_warns_of_an_estimate_on_the_boundary(rows):
+    rows["y"] -= rows.groupby("id").y.transform("mean")
+    with pytest.warns(ldv.BoundaryWarning):
+        fit = ldv.linear("y ~ 1", rows, group="id").mle()
+    with pytest.warns(ldv.BoundaryWarning, match="'sigma_u' .* not valid"):
+        assert "valid" in str(ldv.bootstrap(fit, replications=2, **HERE))
+
+
+def test_a_response_that_is_a_regressor_is_simulated_too(rows):
+    model = ldv.multivariate_probit(["s ~ z", "t ~ s + x"], pd.concat([rows] * 10).assign(t=lambda data: data.w % 2))
+    truth = {"gamma_s": [0, 1], "gamma_t": [-0.5, 1, 0.5], "rho_selection": 0.3}
+    study = ldv.monte_carlo(model, truth, replications=2, **HERE)
+    expected = ldv.multivariate_probit(["s ~ z", "t ~ s + x"], study.data(1)).mle().params
+    assert study.estimates.query("replication == 1").estimate.tolist() == pytest.approx(expected.tolist())
+
+
 def test_a_resample_that_loses_a_level_is_a_counted_failure(rows):
     rows["kind"] = ["rare", *["a", "b"] * 29, "a"]
     with pytest.warns(ldv.ConvergenceWarning, match="resamples failed"):

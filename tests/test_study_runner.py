@@ -5,12 +5,14 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_ldv as ldv
+from bayes_ldv._studies import stalls
 from bayes_ldv._studies.fingerprint import fingerprint
 from bayes_ldv._studies.runner import Plan, repeat
 
@@ -45,6 +47,26 @@ def test_local_workers_that_die_are_replaced_and_counted(tmp_path):
     assert values(done) == EXPECTED[:8] + EXPECTED[9:]
     assert list(done.errors) == [8] and done.errors[8].startswith("WorkerDied")
     assert len(done.events) == 2
+
+
+def test_a_stalled_replication_is_named(monkeypatch, capsys):
+    def task(rng):
+        if rng.random() == EXPECTED[4]:
+            time.sleep(0.5)
+            raise KeyboardInterrupt
+        return {}
+
+    monkeypatch.setattr(stalls, "PATIENCE", 0.1)
+    monkeypatch.setattr(stalls, "_TIMES_LONGEST", 0)
+    with pytest.raises(KeyboardInterrupt, match="waiting for replication 4"):
+        run(task)
+    assert capsys.readouterr().err.count("replication 4 (seed 7) has run for") == 1
+
+
+def test_a_timeout_is_a_failure_that_resuming_tries_again(tmp_path):
+    done = run(lambda rng: time.sleep(600), replications=2, workers=1, timeout=0.2, save=tmp_path / "study")
+    assert list(done.errors) == [0, 1] and done.errors[1].startswith("TimedOut")
+    assert values(run(workers=1, save=tmp_path / "study")) == EXPECTED
 
 
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
@@ -141,7 +163,8 @@ def test_a_function_is_known_by_what_it_does():
 
 
 @pytest.mark.parametrize(
-    "options", [{"workers": 0}, {"seed": -1}, {"client": "here"}, {"client": 1, "workers": 2}, {"save": True}]
+    "options",
+    [{"workers": 0}, {"seed": -1}, {"client": "here"}, {"client": 1, "workers": 2}, {"save": True}, {"timeout": 0}],
 )
 def test_bad_options_are_refused(options):
     with pytest.raises(ldv.SpecificationError, match=next(iter(options))):

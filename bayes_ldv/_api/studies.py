@@ -14,10 +14,10 @@ from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.fit_core import FitCore
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.specification import Specification
-from bayes_ldv._errors import ConvergenceWarning, SpecificationError, warn
+from bayes_ldv._errors import BoundaryWarning, ConvergenceWarning, SpecificationError, warn
 from bayes_ldv._inference.result import Result
 from bayes_ldv._studies.bootstrap import Bootstrap, Refit, Resampler, held_in
-from bayes_ldv._studies.estimators import Estimator, fit_by, named_estimators
+from bayes_ldv._studies.estimators import Estimator, fit_by, named_estimators, on_boundary
 from bayes_ldv._studies.fingerprint import fingerprint
 from bayes_ldv._studies.monte_carlo import Experiment, MonteCarlo
 from bayes_ldv._studies.runner import Plan, repeat, require_count
@@ -37,6 +37,8 @@ save
     A file that each replication is written to as it ends. The same call resumes from it, also with more replications.
 progress
     Whether to show a progress bar.
+timeout
+    The seconds after which a replication is stopped and counted as failed. Allow for start-up and compiling.
 """
 
 
@@ -53,6 +55,13 @@ def _template(model: Model, caller: str) -> Template:
     return Template.of(specification.family, model._family, model._prior, specification.weights)
 
 
+def _identity(plan: Plan, template: Template, functions: dict[str, Any], **settings: Any) -> dict[str, Any]:
+    """What tells one saved study from another. Without a file, nothing need be digested."""
+    if plan.save is None:
+        return {}
+    return template.identity() | settings | {name: fingerprint(given) for name, given in functions.items()}
+
+
 @_with_shared_options
 def monte_carlo(
     model: Model,
@@ -66,6 +75,7 @@ def monte_carlo(
     client: Any = None,
     save: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    timeout: float | None = None,
 ) -> MonteCarlo:
     """How well estimators recover `params` from outcomes that are simulated on the model's own regressors.
 
@@ -87,7 +97,7 @@ def monte_carlo(
     level
         The level of the intervals whose coverage is measured.
     """
-    plan, named = Plan(replications, seed, workers, client, save, progress), named_estimators(estimators)
+    plan, named = Plan(replications, seed, workers, client, save, progress, timeout), named_estimators(estimators)
     tails(level)
     template = _template(model, "monte_carlo").unweighted()
     experiment = Experiment(template, template.family.parameters.complete(params), named, level)
@@ -96,8 +106,8 @@ def monte_carlo(
         rehearse(lambda: template.rebuilt(experiment.frame(np.random.default_rng(0))))
     for method in {"two_step", "min_chi2"}.intersection(methods):
         rehearse(partial(fit_by, method, template.family, None))
-    identity = {"params": experiment.theta, "estimators": fingerprint(named), "level": level}
-    study = MonteCarlo(repeat(experiment, "Monte Carlo", template.identity() | identity, plan), experiment)
+    identity = _identity(plan, template, {"estimators": named}, params=experiment.theta, level=level)
+    study = MonteCarlo(repeat(experiment, "Monte Carlo", identity, plan), experiment)
     for name, failed in study.failure_rates["failed"].items():
         if failed:
             first = study._failed(name)[0][1]
@@ -121,6 +131,7 @@ def calibrate(
     client: Any = None,
     save: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    timeout: float | None = None,
 ) -> "Calibration":
     """Simulation-based calibration: whether `model.sample` gives the right posterior on these regressors.
 
@@ -143,7 +154,7 @@ def calibrate(
     # scipy.stats takes long to import, and only this needs it.
     from bayes_ldv._studies.calibration import Calibration, Trial
 
-    plan, template = Plan(replications, seed, workers, client, save, progress), _template(model, "calibrate")
+    plan, template = Plan(replications, seed, workers, client, save, progress, timeout), _template(model, "calibrate")
     require_count("draws", draws, 100)
     if simulate is not None and not callable(simulate):
         raise SpecificationError(
@@ -154,7 +165,7 @@ def calibrate(
     trial = Trial(template.unweighted(), int(draws), simulate)
     frame = trial.draw(np.random.default_rng(0))[1]
     rehearse(lambda: trial.template.rebuilt(frame))
-    identity = template.identity() | {"draws": draws, "simulate": fingerprint(simulate)}
+    identity = _identity(plan, template, {"simulate": simulate}, draws=draws)
     return Calibration(repeat(trial, "Calibration", identity, plan), trial)
 
 
@@ -175,6 +186,7 @@ def bootstrap(
     client: Any = None,
     save: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    timeout: float | None = None,
 ) -> Bootstrap:
     """Standard errors and percentile intervals, from repeating a fit on data resampled with replacement.
 
@@ -184,7 +196,7 @@ def bootstrap(
     Parameters
     ----------
     fit
-        Its estimator is repeated, with anything that ``fix=`` held. A model stands for its `mle`.
+        Its estimator is repeated, with its ``cov=`` and anything that ``fix=`` held. A model stands for its `mle`.
     statistic
         A function of a fit, to bootstrap in place of the parameters. It returns a number, numbers by name, or a data
         frame with a column ``estimate``.
@@ -195,7 +207,7 @@ def bootstrap(
     level
         The level of the intervals.
     """
-    plan = Plan(replications, seed, workers, client, save, progress)
+    plan = Plan(replications, seed, workers, client, save, progress, timeout)
     tails(level)
     if not isinstance(fit, FitCore | Model):
         raise SpecificationError(f"bootstrap() takes a fit or a model, not a {type(fit).__name__}. Pass model.mle().")
@@ -213,11 +225,14 @@ def bootstrap(
         cluster = own
     measure = None if statistic is None else partial(_on_fit, statistic, fit.model._specification)
     resampler, held = Resampler(template, cluster), held_in(estimate, len(fit.model.labels))
-    refit = Refit(template, resampler, fit.method, held, measure)
+    refit = Refit(template, resampler, fit.method, held, measure, estimate.settings)
     params = refit.measure(fit._result)
-    rehearse(lambda: template.rebuilt(*resampler.draw(np.random.default_rng(0))))
-    identity = {"method": fit.method, "fix": held, "cluster": cluster, "statistic": fingerprint(statistic)}
-    study = Bootstrap(repeat(refit, "Bootstrap", template.identity() | identity, plan), refit, params, level)
+    rehearse(lambda: template.rebuilt(*resampler.draw(np.random.default_rng(0))[:2]))
+    settings = {"method": fit.method, "fix": held, "cluster": cluster, "covariance": statistic and estimate.covariance}
+    run = repeat(refit, "Bootstrap", _identity(plan, template, {"statistic": statistic}, **settings), plan)
+    study = Bootstrap(run, refit, params, level, on_boundary(fit._result))
+    if invalidity := study._invalidity():
+        warn(invalidity, BoundaryWarning)
     if cautions := study._cautions():
         warn(" ".join(cautions), ConvergenceWarning)
     return study

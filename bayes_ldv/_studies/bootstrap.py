@@ -1,7 +1,7 @@
 """The nonparametric bootstrap, over rows, cases, groups or clusters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._data.sample import identifiers
+from bayes_ldv._errors import listing
 from bayes_ldv._families.estimate import FIXED, Estimate
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.result import METHOD_NAMES, Result
@@ -39,20 +40,20 @@ class Resampler:
         total = len(self._sizes) if self._counts is None else self._counts.sum()
         self.description = f"{total:,} " + (f"{family.unit_name}s" if cluster is None else f"clusters of {cluster}")
 
-    def draw(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Indices]:
-        """A resample, and the rows that it was taken from."""
+    def draw(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Indices, Indices]:
+        """A resample, the rows that it was taken from, and for each row the number of its draw."""
         template = self._template
         if self._counts is not None:
             # The same as drawing from the repeated rows, without writing them out.
             weights = rng.multinomial(self._counts.sum(), self._counts / self._counts.sum())[self._blocks]
             rows = np.flatnonzero(weights)
-            return template.take(rows, None).assign(**{str(template.weights): weights[rows]}), rows
+            return template.take(rows, None).assign(**{str(template.weights): weights[rows]}), rows, self._blocks[rows]
         chosen = rng.integers(len(self._sizes), size=len(self._sizes))
         sizes = self._sizes[chosen]
         copies = np.repeat(np.arange(len(chosen)), sizes)
         shifts = np.cumsum(self._sizes)[chosen] - np.cumsum(sizes)
         rows = self._order[np.arange(len(copies)) + shifts[copies]]
-        return template.take(rows, copies), rows
+        return template.take(rows, copies), rows, copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,8 @@ class Refit:
     method: str
     held: Array
     statistic: Callable[[Result], Any] | None
+    # Those of the original fit.
+    settings: Mapping[str, Any]
 
     def measure(self, result: Result) -> pd.Series:
         if self.statistic is None:
@@ -69,8 +72,17 @@ class Refit:
         return as_table(self.statistic(result))["estimate"].astype(float)
 
     def __call__(self, rng: np.random.Generator) -> Record:
-        family = self.template.rebuilt(*self.resampler.draw(rng))
-        result = fit_by(self.method, family, self.template.priors, held=self.held)
+        frame, rows, copies = self.resampler.draw(rng)
+        # A statistic may read standard errors, which must then be of the original fit's kind.
+        settings = {} if self.statistic is None else dict(self.settings)
+        if (cluster := settings.get("cluster")) is not None:
+            ids = identifiers(frame, cluster, "cluster=")[0]
+            settings["cluster"] = f"{cluster} (resampled)"
+            frame[settings["cluster"]] = copies * (ids.max() + 1) + ids
+        family = self.template.rebuilt(frame, rows)
+        covariance = CovarianceChoice(family, settings.get("cov", "hessian"), settings.get("cluster"))
+        result = fit_by(self.method, family, self.template.priors, held=self.held, covariance=covariance)
+        result = Result(family, result.prior, replace(result.estimate, settings=settings))
         if not result.estimate.converged:
             return {"error": non_convergence(result.estimate)}
         return {"values": self.measure(result).to_dict(), "boundary": on_boundary(result)}
@@ -83,11 +95,12 @@ def held_in(estimate: Estimate, size: int) -> Array:
 class Bootstrap(Study):
     """What `bootstrap` returns. Print it, or use `params`, `se`, `cov`, `table`, `estimates` and `failures`."""
 
-    def __init__(self, run: Run, refit: Refit, params: pd.Series, level: float) -> None:
+    def __init__(self, run: Run, refit: Refit, params: pd.Series, level: float, boundary: list[str]) -> None:
         # A fit that did not converge is a failure like any other.
         records = [record | record.get("result", {}) for record in run.records]
         super().__init__(Run(run.seed, records, run.events))
         self._refit, self._params, self._level = refit, params.rename("estimate"), level
+        self._boundary = boundary
         self._fits = {k: result for k, result in run.results.items() if "values" in result}
 
     def _frame(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -155,6 +168,12 @@ class Bootstrap(Study):
             cautions.append("Those tend to be the extreme ones, so standard errors and intervals may be too small.")
         return cautions
 
+    def _invalidity(self) -> str:
+        return (
+            f"The original fit has {listing(self._boundary)} on or beyond the boundary, where the bootstrap is not "
+            "valid. Use model.profile() or model.sample()."
+        ) * bool(self._boundary)
+
     def _parts(self) -> list[Part]:
         refit = self._refit
         facts = {
@@ -169,6 +188,6 @@ class Bootstrap(Study):
         return [
             *self._heading(f"Bootstrap: {refit.template.family.title}, {METHOD_NAMES[refit.method]}", facts),
             Grid(["", *shown.columns], [[label, *map(number, values)] for label, *values in shown.itertuples()]),
-            Paragraph(" ".join(self._cautions()), strong=True),
+            Paragraph(" ".join([*self._cautions(), self._invalidity()]).strip(), strong=True),
             *reason_lines(self._run.errors.items(), "Failed: "),
         ]

@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from bayes_ldv._analysis.coefficients import coefficient_table, tails
 from bayes_ldv._errors import ConvergenceWarning, SpecificationError, suggestion
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import BOUNDARY, Estimate
+from bayes_ldv._families.estimate import BOUNDARY, FIXED, Estimate
+from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posterior_mode
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result
@@ -50,11 +51,19 @@ def posterior(family: Family, prior: Prior, seed: int, **options: int) -> Estima
     return sample_posterior(family, prior, SamplerOptions(seed=seed, progress=False, cores=1, **options))
 
 
-def fit_by(method: str, family: Family, priors: Any, *, seed: int = 0, held: Array | None = None) -> Result:
+def fit_by(
+    method: str,
+    family: Family,
+    priors: Any,
+    *,
+    seed: int = 0,
+    held: Array | None = None,
+    covariance: CovarianceChoice | None = None,
+) -> Result:
     prior = Prior(family.parameters, priors)
     match method:
         case "mle":
-            estimate = maximum_likelihood(family, held)
+            estimate = maximum_likelihood(family, held, covariance=covariance)
         case "map":
             estimate = posterior_mode(family, prior)
         case "two_step":
@@ -82,6 +91,7 @@ def on_boundary(result: Result) -> list[str]:
     """Two steps can put a correlation beyond its boundary, which counts too."""
     estimate, edge = result.estimate, result.estimate.has(BOUNDARY)
     edge[: len(result.theta)] |= (result.family.parameters.kinds == "correlation") & (np.abs(result.theta) >= 1)
+    edge &= ~estimate.has(FIXED)
     return [label for label, reached in zip(estimate.labels, edge, strict=True) if reached]
 
 
@@ -102,6 +112,9 @@ def as_table(answer: Any) -> pd.DataFrame:
             "'estimate'."
         )
     names = pd.Index([", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in answer.index])
+    if "contrast" in answer.columns:  # the effects of a factor share its name
+        repeated = answer.index.duplicated(keep=False)
+        names = names.where(~repeated, names + ", " + answer["contrast"].astype(str).to_numpy())
     if names.has_duplicates:
         raise SpecificationError(
             f"The function returned {names[names.duplicated()][0]!r} twice. Name each number once."

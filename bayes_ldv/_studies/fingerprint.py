@@ -25,7 +25,9 @@ def _parts(value: Any, within: tuple[int, ...]) -> Any:
         case pd.DataFrame() | pd.Series():
             frame = pd.DataFrame(value)
             levels = [list(kind.categories) for kind in frame.dtypes if isinstance(kind, pd.CategoricalDtype)]
-            return list(frame.columns), levels, parts(pd.util.hash_pandas_object(frame).to_numpy())
+            # A column of objects may hold lists, which have no hash.
+            hashable = frame.astype({name: str for name, column in frame.items() if column.dtype == object})
+            return list(frame.columns), levels, parts(pd.util.hash_pandas_object(hashable).to_numpy())
         case np.ndarray() if value.dtype != object:
             return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
         case Mapping():

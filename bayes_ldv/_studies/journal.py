@@ -85,7 +85,9 @@ class Journal:
             self._write({"format": FORMAT, "version": VERSION, "study": study})
 
     def add(self, entry: Record) -> None:
-        self._write(entry)
+        # A timeout says as much of the machine as of the replication, so resuming tries it again.
+        if "timeout" not in entry:
+            self._write(entry)
         self._keep(entry)
 
     def _write(self, entry: Record) -> None:

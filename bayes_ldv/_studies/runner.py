@@ -5,11 +5,12 @@ import secrets
 from contextlib import closing
 from dataclasses import dataclass
 from importlib import metadata
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._studies.journal import Journal, Record
+from bayes_ldv._studies.stalls import watching
 from bayes_ldv._studies.workers import Entries, Task, in_this_process, on_cluster, on_processes
 
 
@@ -20,7 +21,7 @@ def require_count(name: str, value: Any, least: int) -> None:
 
 @dataclass(frozen=True)
 class Plan:
-    """How many replications, and where. Only the first two fields affect the results."""
+    """How many replications, and where. Short of a timeout, only the first two fields affect the results."""
 
     replications: int
     seed: int | None = None
@@ -28,6 +29,7 @@ class Plan:
     client: Any = None
     save: str | os.PathLike[str] | None = None
     progress: bool = True
+    timeout: float | None = None
 
     def __post_init__(self) -> None:
         require_count("replications", self.replications, 2)
@@ -41,6 +43,11 @@ class Plan:
             raise SpecificationError("workers= counts local processes, and client= has its own. Give one of the two.")
         if self.client is not None and not hasattr(self.client, "nthreads"):
             raise SpecificationError(f"client={self.client!r} is not valid. Give a dask.distributed.Client.")
+        if self.timeout is not None:
+            if isinstance(self.timeout, bool) or not isinstance(self.timeout, Real) or not 0 < self.timeout < 1e9:
+                raise SpecificationError(f"timeout={self.timeout!r} is not valid. Give a positive number of seconds.")
+            if self.client is not None:
+                raise SpecificationError("timeout= stops a local process, and cannot stop client='s. Give one of them.")
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,7 @@ def repeat(task: Task, title: str, identity: Record, plan: Plan) -> Run:
             *columns, console=Console(stderr=True), disable=not plan.progress, redirect_stdout=False
         )
         bar = display.add_task(title, total=len(wanted), completed=len(wanted) - len(pending), failed="")
-        with display, closing(_entries(task, seed, pending, plan)) as entries:
+        with display, watching(pending, journal.records, seed), closing(_entries(task, seed, pending, plan)) as entries:
             for entry in entries:
                 journal.add(entry)
                 failed += "error" in entry
@@ -97,8 +104,8 @@ def repeat(task: Task, title: str, identity: Record, plan: Plan) -> Run:
 def _entries(task: Task, seed: int, pending: list[int], plan: Plan) -> Entries:
     if plan.client is not None:
         return on_cluster(task, seed, pending, plan.client)
-    if plan.workers == 1:
+    if plan.workers == 1 and plan.timeout is None:
         return in_this_process(task, seed, pending)
     from joblib import cpu_count
 
-    return on_processes(task, seed, pending, plan.workers or cpu_count())
+    return on_processes(task, seed, pending, plan.workers or cpu_count(), plan.timeout)

@@ -47,10 +47,9 @@ class Template:
 
     def identity(self) -> Record:
         """Every column counts, since the user's own functions may read any."""
-        lists = [name for name, column in self.frame.items() if column.dtype == object]
         return {
             "model": fingerprint(self.build),
-            "data": fingerprint(self.frame.astype(dict.fromkeys(lists, str))),
+            "data": fingerprint(self.frame),
             "priors": fingerprint(self.prior.describe()),
         }
 
@@ -103,7 +102,11 @@ class Template:
             changed = [label for label in wanted if label not in labels] or wanted
             raise DataError(f"A level or a pattern does not occur in this data set, which changes {listing(changed)}.")
         for block, terms in family.terms.items():
-            for name, new, old in zip(terms.names, terms.columns, own.terms[block].columns, strict=True):
+            expected = own.terms[block].columns
+            if rows is None and {response.name for response in own.responses}.intersection(terms.formula.columns):
+                # Another equation's response is a regressor here, and was simulated too.
+                expected = list(own.terms[block].matrix(frame, lenient=True).T)
+            for name, new, old in zip(terms.names, terms.columns, expected, strict=True):
                 old = old if rows is None else old[rows]
                 if len(new) != len(old):
                     raise SpecificationError(

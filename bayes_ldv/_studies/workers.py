@@ -92,7 +92,7 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def on_processes(task: Task, seed: int, pending: Sequence[int], workers: int) -> Entries:
+def on_processes(task: Task, seed: int, pending: Sequence[int], workers: int, timeout: float | None) -> Entries:
     """Each worker is a pool of its own, so a death is traced to one replication and disturbs no other.
 
     loky starts fresh interpreters without running __main__ again, which is safe after threads and needs no guard.
@@ -101,7 +101,8 @@ def on_processes(task: Task, seed: int, pending: Sequence[int], workers: int) ->
 
     payload, queue, retried = _pack(task), deque(pending), set()
     pools: list[Any] = []
-    running: dict[Any, tuple[Any, int]] = {}
+    # For each future: its pool, its replication and when it began.
+    running: dict[Any, tuple[Any, int, float]] = {}
 
     def hand_out(pool: Any = None) -> None:
         if not queue:
@@ -115,14 +116,14 @@ def on_processes(task: Task, seed: int, pending: Sequence[int], workers: int) ->
         except BrokenProcessPool:
             hand_out()
         else:
-            running[future] = pool, queue.popleft()
+            running[future] = pool, queue.popleft(), time.monotonic()
 
     try:
         for _ in range(workers):
             hand_out()
         while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                pool, replication = running.pop(future)
+            for future in wait(running, timeout and min(timeout / 10, 1), FIRST_COMPLETED).done:
+                pool, replication, _ = running.pop(future)
                 try:
                     entry = future.result()
                 except BrokenProcessPool:
@@ -135,6 +136,13 @@ def on_processes(task: Task, seed: int, pending: Sequence[int], workers: int) ->
                         queue.appendleft(replication)
                 hand_out(pool)
                 yield entry
+            for future, (pool, replication, began) in list(running.items()):
+                if timeout and not future.done() and time.monotonic() > began + timeout:
+                    del running[future]
+                    pool.shutdown(kill_workers=True)
+                    hand_out()
+                    reason = f"TimedOut: It was stopped after {timeout:g} s."
+                    yield {"replication": replication, "error": reason, "timeout": timeout}
     finally:
         for pool in pools:
             pool.shutdown(kill_workers=bool(running))
