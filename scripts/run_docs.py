@@ -10,12 +10,12 @@ import re
 import sys
 import tempfile
 import textwrap
-import time
 import traceback
 import warnings
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+from checking import ROOT, run_each
+
 BLOCK = re.compile(r"^ *```python *\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -52,16 +52,7 @@ def main() -> int:
     if unknown := [name for name in names if name not in known]:
         parser.error(f"no page is called {unknown[0]!r}. There are: {', '.join(known)}")
 
-    failed = False
-    for page in (known[name] for name in names):
-        start = time.perf_counter()
-        problem = run(page, arguments.show)
-        outcome = "FAILED" if problem else f"{len(blocks(page))} block(s) ok"
-        print(f"{page.relative_to(ROOT)}: {outcome} in {time.perf_counter() - start:.0f} s", flush=True)
-        if problem:
-            print(problem, file=sys.stderr, flush=True)
-            failed = True
-    return int(failed)
+    return run_each((known[name] for name in names), lambda page: run(page, arguments.show))
 
 
 if __name__ == "__main__":

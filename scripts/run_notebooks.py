@@ -5,16 +5,15 @@ import os
 import re
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import nbformat
+from checking import ROOT, run_each
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
-ROOT = Path(__file__).resolve().parent.parent
 CELL_SECONDS = 900
 COMPILING = "bayes_ldv: compiling"
 
@@ -69,15 +68,7 @@ def main() -> int:
             parser.error(f"no notebook is called {name!r}. There are: {', '.join(path.stem for path in known)}")
         chosen += matches
 
-    failed = False
-    for path in dict.fromkeys(chosen):
-        start = time.perf_counter()
-        problem = run(path, arguments.write)
-        print(f"{path.name}: {'FAILED' if problem else 'ok'} in {time.perf_counter() - start:.0f} s", flush=True)
-        if problem:
-            print(problem, file=sys.stderr, flush=True)
-            failed = True
-    return int(failed)
+    return run_each(dict.fromkeys(chosen), lambda path: run(path, arguments.write))
 
 
 if __name__ == "__main__":
