@@ -34,7 +34,9 @@ def test_the_demo_and_its_files(cli):
     assert "gamma[kidslt6]" in Path("results/report.html").read_text("utf-8")
     code, out, _ = cli("report results/mle.nc results/two_step.nc")
     assert code == 0 and "(0.1336)" in out
-    assert cli("report results/mle.nc --out ml.html")[0] == 0 and "832.885" in Path("ml.html").read_text("utf-8")
+    assert cli("report results/mle.nc --no-progress --out ml.html")[0] == 0 and "832.885" in Path("ml.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.parametrize("name", examples.paths())

@@ -61,6 +61,13 @@ def test_a_name_that_means_something_else_is_refused(name, terms):
         ldv.linear(f"y ~ {terms}", NOISY.rename(columns={"x": name}))
 
 
+def test_a_column_in_the_index_or_under_two_names_is_explained():
+    with pytest.raises(SpecificationError, match="reset_index"):
+        ldv.linear("y ~ x", NOISY.set_index("g"), group="g")
+    with pytest.raises(ldv.DataError, match="several levels"):
+        ldv.linear("y ~ x", NOISY.groupby("g").agg({"y": ["mean"], "x": ["mean"]}))
+
+
 def test_long_ids_stay_apart():
     model = ldv.linear("y ~ C(id)", NOISY.assign(id=10**17 + np.arange(30) % 3))
     assert model.labels[1:3] == [f"beta[C(id)[T.{10**17 + k}]]" for k in (1, 2)]

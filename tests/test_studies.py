@@ -146,6 +146,11 @@ def test_the_bootstrap_warns_of_an_estimate_on_the_boundary(rows):
         assert "valid" in str(ldv.bootstrap(fit, replications=2, **HERE))
 
 
+def test_the_bootstrap_warns_of_few_clusters(rows):
+    with pytest.warns(ldv.DataWarning, match="only 4 clusters of w"):
+        ldv.bootstrap(ldv.linear("y ~ x", rows), cluster="w", replications=2, **HERE)
+
+
 def test_a_response_that_is_a_regressor_is_simulated_too(rows):
     model = ldv.multivariate_probit(["s ~ z", "t ~ s + x"], pd.concat([rows] * 10).assign(t=lambda data: data.w % 2))
     truth = {"gamma_s": [0, 1], "gamma_t": [-0.5, 1, 0.5], "rho_selection": 0.3}

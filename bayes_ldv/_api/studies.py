@@ -14,7 +14,7 @@ from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.fit_core import FitCore
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.specification import Specification
-from bayes_ldv._errors import BoundaryWarning, ConvergenceWarning, SpecificationError, warn
+from bayes_ldv._errors import ConvergenceWarning, SpecificationError, warn
 from bayes_ldv._inference.result import Result
 from bayes_ldv._studies.bootstrap import Bootstrap, Refit, Resampler, held_in
 from bayes_ldv._studies.estimators import Estimator, fit_by, named_estimators, on_boundary
@@ -231,8 +231,6 @@ def bootstrap(
     settings = {"method": fit.method, "fix": held, "cluster": cluster, "covariance": statistic and estimate.covariance}
     run = repeat(refit, "Bootstrap", _identity(plan, template, {"statistic": statistic}, **settings), plan)
     study = Bootstrap(run, refit, params, level, on_boundary(fit._result))
-    if invalidity := study._invalidity():
-        warn(invalidity, BoundaryWarning)
-    if cautions := study._cautions():
-        warn(" ".join(cautions), ConvergenceWarning)
+    for note in study._notes():
+        warn(note.text, note.category)
     return study

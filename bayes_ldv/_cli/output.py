@@ -87,7 +87,9 @@ def _record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def write_folder(folder: Path, fits: Sequence[Fit], names: Sequence[str] | None = None, *, save: bool = False) -> str:
+def write_folder(
+    folder: Path, fits: Sequence[Fit], names: Sequence[str] | None = None, *, progress: bool, save: bool = False
+) -> str:
     """Write the files, the hardest to make again first, and say which they are."""
     saved = {f"{fit.method}.nc": fit for fit in fits if save}
     for name, fit in saved.items():
@@ -98,7 +100,7 @@ def write_folder(folder: Path, fits: Sequence[Fit], names: Sequence[str] | None 
     records = dict(zip(names or [fit.method for fit in fits], map(_record, fits), strict=True))
     document = encode({"format": 1, "versions": versions(), "fits": records})
     write_text(folder / "results.json", json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
-    _main(fits).report(folder / "report.html")
+    _main(fits).report(folder / "report.html", progress=progress)
     others = [f"{method}.nc" for method in ESTIMATORS if save and f"{method}.nc" not in saved]
     if stale := [name for name in others if (folder / name).exists()]:
         warn(f"{folder} still holds {listing(stale)} from an earlier run, which may be of another model.", LdvWarning)

@@ -227,12 +227,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="several for multivariate_probit; or REGIME=FORMULA for each",
     )
     fit.add_argument("--out", metavar="DIR", help="write the report, tables, JSON and saved fits there")
-    fit.add_argument("--no-progress", action="store_true", help="show no progress bar")
     _add_fit_flags(fit)
 
     report = _command(commands, "report", "show saved fits, and write their report", "%(prog)s FIT.nc... [--out PATH]")
     report.add_argument("files", nargs="+", metavar="FIT.nc", help="files from 'fit --out' or fit.save()")
     report.add_argument("--out", metavar="PATH", help="FILE.html for the report, or a folder for tables and JSON too")
+    for command in (fit, report):
+        command.add_argument("--no-progress", dest="progress", action="store_false", help="show no progress bar")
 
     listed = _command(commands, "examples", "list the bundled specifications, or print one", "%(prog)s [NAME]")
     listed.add_argument("name", nargs="?", metavar="NAME", help="the example to print")

@@ -89,15 +89,15 @@ def fit(request: Request, arguments: Namespace) -> bool:
         require_safe_arguments(given, frame)
     model = FACTORIES[family](data=frame, **given)
     folder = None if arguments.out is None else _folder(arguments.out)
-    fits = [_estimate(model, method, request, not arguments.no_progress) for method in request.estimators]
+    fits = [_estimate(model, method, request, arguments.progress) for method in request.estimators]
     try:
         print(results_text(fits, request.title), flush=True)
     except BrokenPipeError:  # the files are wanted even if nobody reads the output
         if folder:
-            write_folder(folder, fits, save=True)
+            write_folder(folder, fits, progress=False, save=True)
         raise
     if folder:
-        print(f"\n{write_folder(folder, fits, save=True)}")
+        print(f"\n{write_folder(folder, fits, progress=arguments.progress, save=True)}")
     return all(fit.converged for fit in fits)
 
 
@@ -112,8 +112,8 @@ def report(arguments: Namespace) -> bool:
     names = names if len(set(names)) == len(names) else [f"({k}) {name}" for k, name in enumerate(names, 1)]
     print(results_text(fits, names=names), flush=True)
     if is_page:
-        fits[0].report(arguments.out)
+        fits[0].report(arguments.out, progress=arguments.progress)
         print(f"\nWrote {arguments.out}")
     elif arguments.out is not None:
-        print(f"\n{write_folder(_folder(arguments.out), fits, names)}")
+        print(f"\n{write_folder(_folder(arguments.out), fits, names, progress=arguments.progress)}")
     return all(fit.converged for fit in fits)

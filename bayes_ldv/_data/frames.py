@@ -44,9 +44,12 @@ def as_frame(data: Any) -> pd.DataFrame:
 def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
     if not isinstance(name, str):
         raise SpecificationError(f"{role} takes the name of a column, not a {type(name).__name__}.")
+    if frame.columns.nlevels > 1:
+        raise DataError("The data's columns have several levels of names. Give each column one name.")
     if name not in frame.columns:
+        hint = "It is in the index: pass data.reset_index()." if name in frame.index.names else ""
         raise SpecificationError(
-            f"The data have no column {name!r}, which {role} names. {suggestion(name, frame.columns)}"
+            f"The data have no column {name!r}, which {role} names. {hint or suggestion(name, frame.columns)}"
         )
     if not frame.columns.is_unique and (frame.columns == name).sum() > 1:
         raise DataError(f"The data have several columns named {name!r}. Rename or remove all but one.")

@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._data.sample import identifiers
-from bayes_ldv._errors import listing
-from bayes_ldv._families.estimate import FIXED, Estimate
+from bayes_ldv._errors import BoundaryWarning, ConvergenceWarning, DataWarning, listing
+from bayes_ldv._families.estimate import FIXED, Estimate, Note
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -21,6 +21,9 @@ from bayes_ldv._studies.journal import Record
 from bayes_ldv._studies.runner import Run
 from bayes_ldv._studies.study import Study, reason_lines
 from bayes_ldv._studies.template import Template
+
+# With n blocks, the bootstrap variance of a mean is short by 1 / n, and its intervals are worse.
+_FEWEST_BLOCKS = 10
 
 
 class Resampler:
@@ -37,7 +40,7 @@ class Resampler:
         elif family.unit_weights is not None:
             self._counts = template.counts(family.unit_weights, "The bootstrap without cluster=")
         self._sizes, self._order = np.bincount(self._blocks), np.argsort(self._blocks, kind="stable")
-        total = len(self._sizes) if self._counts is None else self._counts.sum()
+        self.total = total = len(self._sizes) if self._counts is None else self._counts.sum()
         self.description = f"{total:,} " + (f"{family.unit_name}s" if cluster is None else f"clusters of {cluster}")
 
     def draw(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Indices, Indices]:
@@ -168,11 +171,23 @@ class Bootstrap(Study):
             cautions.append("Those tend to be the extreme ones, so standard errors and intervals may be too small.")
         return cautions
 
-    def _invalidity(self) -> str:
-        return (
-            f"The original fit has {listing(self._boundary)} on or beyond the boundary, where the bootstrap is not "
-            "valid. Use model.profile() or model.sample()."
-        ) * bool(self._boundary)
+    def _notes(self) -> list[Note]:
+        notes, resampler = [], self._refit.resampler
+        if self._boundary:
+            text = (
+                f"The original fit has {listing(self._boundary)} on or beyond the boundary, where the bootstrap is not "
+                "valid. Use model.profile() or model.sample()."
+            )
+            notes.append(Note(BoundaryWarning, text))
+        if resampler.total < _FEWEST_BLOCKS:
+            text = (
+                f"Resampling only {resampler.description} gives standard errors and intervals that are too small. "
+                "Use finer clusters, or the fit's own standard errors."
+            )
+            notes.append(Note(DataWarning, text))
+        if cautions := self._cautions():
+            notes.append(Note(ConvergenceWarning, " ".join(cautions)))
+        return notes
 
     def _parts(self) -> list[Part]:
         refit = self._refit
@@ -188,6 +203,6 @@ class Bootstrap(Study):
         return [
             *self._heading(f"Bootstrap: {refit.template.family.title}, {METHOD_NAMES[refit.method]}", facts),
             Grid(["", *shown.columns], [[label, *map(number, values)] for label, *values in shown.itertuples()]),
-            Paragraph(" ".join([*self._cautions(), self._invalidity()]).strip(), strong=True),
+            *(Paragraph(note.text, strong=True) for note in self._notes()),
             *reason_lines(self._run.errors.items(), "Failed: "),
         ]

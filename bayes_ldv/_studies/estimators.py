@@ -102,7 +102,7 @@ def remarks(result: Result) -> Record:
 
 def as_table(answer: Any) -> pd.DataFrame:
     """What a function of the user's returned, as rows by name with a column of estimates."""
-    if isinstance(answer, Real):
+    if isinstance(answer, Real | np.bool_):
         answer = {"statistic": answer}
     if isinstance(answer, Mapping | pd.Series):
         answer = pd.Series(answer, dtype=float).to_frame("estimate")
