@@ -185,3 +185,12 @@ def test_figures_show_the_numbers_and_leave_the_style_alone():
     for each in (figure, densities, *others):
         assert each._repr_png_().startswith(b"\x89PNG")
     assert dict(matplotlib.rcParams.copy()) == before
+
+
+def test_a_true_recursive_probit_passes_its_check():
+    x, z, u, v = np.random.default_rng(0).normal(size=(4, 600))
+    data = pd.DataFrame({"x": x, "z": z, "d": z + u > 0})
+    model = ldv.multivariate_probit(["d ~ z", "y ~ d + x"], data.assign(y=1.5 * data.d + x + v > 0.7))
+    assert model.mle().predictive_check(100)["p_greater"].between(0.01, 0.99).all()
+    with pytest.raises(ldv.SpecificationError, match="no exact form"):
+        ldv.lm_test(model.mle(fix={"rho_selection": 0}), model, "expected")

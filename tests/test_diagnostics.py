@@ -11,7 +11,10 @@ from scipy.special import log_ndtr, logsumexp
 
 import bayes_ldv as ldv
 from bayes_ldv._analysis.prior_density import correlation_margin, log_prior
+from bayes_ldv._inference.optimise import plain_fit
 from bayes_ldv._inference.prior_draws import sample_prior
+from bayes_ldv._inference.space import Space
+from bayes_ldv._inference.target import Target
 from tests import zoo
 
 CRITICAL = stats.chi2.ppf(0.95, 1)
@@ -120,12 +123,39 @@ def test_the_joint_prior_and_its_margins():
     assert np.ptp(log_prior(prior, thetas) - [by_hand(theta) for theta in thetas]) < 1e-9
 
 
+@pytest.mark.parametrize("name", ["sequential", "nested", "ordered_scale"])
+def test_the_prior_at_the_draws_is_the_one_that_was_sampled(name):
+    model = zoo.ZOO[name].build(zoo.simulated(name))
+    family, truth = model._family, zoo.true_values(name, model).to_numpy()
+    space = Space(model._prior, truth, np.nan * truth, for_sampling=True)
+    target = Target(family.likelihood, space, jacobian=False)
+    points = space.z_of(truth) + np.random.default_rng(0).normal(0, 0.1, (5, len(truth)))
+    compiled = [target(z)[0] - family.likelihood(family.parameters.for_kernels(space.theta(z)))[0] for z in points]
+    assert np.ptp(log_prior(model._prior, space.theta(points)) - compiled) < 1e-9
+
+
+def test_a_renamed_regressor_is_not_an_excluded_variable():
+    with pytest.warns(ldv.IdentificationWarning):
+        model = ldv.heckman("lwage ~ educ + age", MROZ.assign(born=1975 - MROZ.age), selection="inlf ~ educ + born")
+    text = " ".join(model._wrap(model._family.two_step(plain_fit)).identification().split())
+    assert "only the assumption of normal errors" in text
+
+
+def test_the_options_of_sensitivity(heckman):
+    held = heckman.sensitivity(of="beta[educ]", grid=[0, 0.3], cov="robust", progress=False)
+    assert held.table.loc[0.3, "se"] == pytest.approx(heckman.mle("robust", fix={"rho": 0.3}).se["beta[educ]"], 1e-4)
+    assert held.table["lr"].isna().all()
+    assert "estimate is 0" in repr(heckman.sensitivity(of="age", what="latent", grid=[0, 0.3]))
+    with pytest.raises(ldv.SpecificationError, match="Did you mean 'what'"):
+        heckman.sensitivity(of="age", wat="latent")
+
+
 def test_point_fits_test_zero(heckman):
     fit, steps, robust = heckman.mle(), heckman.two_step(), heckman.mle(cov="robust")
     lr = 2 * (fit.loglik - heckman.mle(fix={"rho": 0}).loglik)
     assert fit.correlations().loc["rho", "pvalue"] == pytest.approx(stats.chi2.sf(lr, 1), abs=1e-6)
-    for other, label in ((steps, "lambda"), (robust, "rho")):
-        assert other.correlations().loc["rho", "statistic"] == pytest.approx((other.params / other.se)[label] ** 2)
+    assert steps.correlations().loc["rho", "statistic"] == pytest.approx((steps.params / steps.se)["lambda"] ** 2)
+    assert robust.correlations().loc["rho", "statistic"] == pytest.approx(robust.wald("atanh(rho) = 0").statistic)
     assert np.isnan(heckman.mle(fix={"rho": 0.3}).correlations().loc["rho", "pvalue"])
 
 

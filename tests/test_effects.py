@@ -11,7 +11,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import bayes_ldv as ldv
-from bayes_ldv._analysis import predictions
+from bayes_ldv._analysis import population, predictions
 from tests import cases
 
 MROZ = ldv.datasets.load("mroz").assign(
@@ -144,10 +144,30 @@ def test_at_by_rows_and_elasticities():
     np.testing.assert_allclose(effect(discrete={"educ": (12, 16)}), curve[16] - curve[12])
 
 
+def test_a_regressor_that_is_also_the_number_of_trials():
+    data = MROZ.assign(n=MROZ.educ, y=np.minimum(MROZ.kidsge6, MROZ.educ))
+    fit = ldv.logit("y ~ n + age", data, trials="n").mle()
+    a, b, c = fit.params
+    p = expit(a + b * data.n + c * data.age)
+    expected = [(p + data.n * b * p * (1 - p)).mean(), (data.n * c * p * (1 - p)).mean()]
+    np.testing.assert_allclose(fit.effects("mean")["estimate"], expected, rtol=1e-6)
+
+
+def test_a_grid_of_values_by_group_is_each_value_alone(monkeypatch):
+    monkeypatch.setattr(population, "_STACKED_ROWS", 2 * len(MROZ))
+    data = MROZ.assign(category=MROZ.area)
+    fit = ldv.ordered_probit("kidslt6 ~ educ + age", data).mle()
+    table = fit.margins(at={"age": [50, 30, 40]}, by="category")["estimate"]
+    assert table.index.names == ["age", "category", "category_"]
+    for age in (50, 30, 40):
+        by_row = fit.predict(data.assign(age=age))["estimate"].unstack()
+        np.testing.assert_allclose(table[age].unstack(), by_row.groupby(data.area).mean())
+
+
 def test_rows_without_outcome_regressors_are_counted():
     data = MROZ.assign(exper=MROZ.exper.where(MROZ.inlf == 1))
     fit = ldv.heckman("lwage ~ educ + exper", data, selection="inlf ~ educ + age + kidslt6").two_step()
-    for call in (fit.predict, fit.effects, fit.margins):
+    for call in (fit.predict, fit.effects, lambda: fit.margins(at={"educ": [8, 12]}), fit.margins):
         with pytest.warns(ldv.DataWarning, match="325 of 753 row.*'exper' is empty"):
             table = call()
     np.testing.assert_allclose(table, fit.margins(rows="selected"))
@@ -163,7 +183,9 @@ def test_separation_hides_only_what_it_touches():
     assert table.loc["sure"].isna().all()
     rest = probit("educ", data[data.sure == 0]).effects().loc["educ"]
     np.testing.assert_allclose(table.loc["educ"], rest * (data.sure == 0).mean(), rtol=1e-4)
-    assert fit.predict()["estimate"].notna().all()
+    table = fit.predict()
+    assert table["estimate"].notna().all() and (table["lower"].isna() == data.sure).all()
+    assert "treat 'beta[sure]' as known" in repr(fit.effects(discrete=True))
 
 
 def test_selection_effects_match_simulated_conditional_means():
@@ -251,6 +273,7 @@ def test_a_posterior_summarises_each_draws_value(monkeypatch):
     ("options", "message"),
     [
         ({"what": "probabilty"}, "Did you mean 'probability'"),
+        ({"what": "educ"}, r"effects\(variables='educ'\)"),
         ({"variables": "edu"}, "Did you mean 'educ'"),
         ({"at": {"hours": 1}}, "not a column among"),
         ({"at": {"area": "moon"}}, "not one of its levels"),

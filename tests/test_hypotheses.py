@@ -224,3 +224,20 @@ def test_a_linear_panels_group_effects_are_the_shrunken_residuals():
     np.testing.assert_allclose(table["estimate"], effects.mean(axis=0), atol=5e-3)
     np.testing.assert_allclose(table["se"], np.sqrt(effects.var(axis=0) + (sigma_u**2 * (1 - share)).mean()), rtol=0.01)
     np.testing.assert_allclose(table["upper"] - table["estimate"], norm.ppf(0.975) * table["se"])
+
+
+def test_a_sum_that_skips_nan_hides_no_parameter(mroz):
+    fit = ldv.tobit("hours ~ educ + age", mroz).mle()
+    expected = fit.params.iloc[1:3].sum() ** 2 / fit.cov.iloc[1:3, 1:3].sum(axis=None)
+    assert fit.wald(lambda params: params.iloc[1:3].sum()).statistic == pytest.approx(expected)
+    assert fit.wald("beta[educ] * sigma = 0").df == 1
+    with pytest.warns(ldv.SeparationWarning):
+        fit = ldv.probit("inlf ~ educ + sure", mroz.assign(sure=(mroz.hours > 2500) * 1)).mle()
+    with pytest.raises(ldv.SpecificationError, match="separated"):
+        fit.wald(lambda params: params.iloc[1:].sum())
+
+
+def test_a_clustered_fit_prints_no_likelihood_ratio(mroz):
+    model = ldv.probit("inlf ~ educ", mroz)
+    assert "LR statistic" in model.mle().summary()
+    assert "LR statistic" not in model.mle("cluster", "age").summary()

@@ -91,6 +91,19 @@ def test_labels_stay_text(awkward):
     assert (header[1], row[0]) == ("'=cmd() _x_ estimate", f"beta[place[T.{AWKWARD}]]")
 
 
+def test_latex_sets_small_numbers_as_powers_of_ten(mroz):
+    text = ldv.table(
+        ldv.probit("inlf ~ nwifeinc", mroz.assign(nwifeinc=1e3 * mroz.nwifeinc)).mle(), digits=2
+    ).to_latex()
+    assert r"beta[nwifeinc] & $-$1.3$\times 10^{-5}$ \\" in text
+
+
+def test_a_textbook_threshold_is_a_difference_of_cutpoints(mroz):
+    fit = ldv.ordered_probit("kidslt6 ~ educ + age", mroz).mle(fix={"cutpoints[1|2]": -2.0})
+    shown = [float(cell) for cell in rows_of(fit.summary(textbook=True), "threshold[1|2]")[0][:2]]
+    assert shown == pytest.approx([-2 - fit.params["cutpoints[0|1]"], fit.se["cutpoints[0|1]"]], rel=1e-3)
+
+
 def test_files(ml, tmp_path):
     table = ldv.table(ml, names=["Оценка"])
     for suffix in ("txt", "md", "tex", "html", "csv"):

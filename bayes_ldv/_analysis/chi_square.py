@@ -36,6 +36,11 @@ class TestResult:
         return f"{self.name}\nNull: {self.null}\nchi2({self.df}) = {self.statistic:.4f}, p-value {pvalue}{mixture}"
 
 
+def is_sandwich(result: Result) -> bool:
+    """Whether the user asked for standard errors that do not trust the likelihood."""
+    return result.estimate.settings.get("cov") in ("robust", "cluster")
+
+
 def why_not_likelihood_based(result: Result, test: str) -> str | None:
     """What stops a test that takes the likelihood at its word, if anything."""
     estimate = result.estimate
@@ -46,7 +51,7 @@ def why_not_likelihood_based(result: Result, test: str) -> str | None:
         )
     if not estimate.converged:
         return f"{test} needs a maximum, and this fit has not converged. See fit.warnings."
-    if estimate.settings.get("cov") in ("robust", "cluster"):
+    if is_sandwich(result):
         return (
             f"{test} assumes a correct likelihood and independent units, which cov={estimate.settings['cov']!r} says "
             "that you doubt. Use wald() on the larger model, or fit again without cov=."

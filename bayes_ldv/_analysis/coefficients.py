@@ -48,13 +48,11 @@ def textbook_form(result: Result) -> Estimate:
     matrix = np.eye(size + 1, size, k=-1)
     matrix[[0, *(1 + cutpoints)], cutpoints[0]] -= 1
     first = estimate.status[cutpoints[0]]
-    status = [
-        first,
-        *(
-            first if k in cutpoints and own == ESTIMATED and first != FIXED else own
-            for k, own in enumerate(estimate.status)
-        ),
-    ]
+    status = [first, *estimate.status]
+    for k in cutpoints:
+        # A difference is fixed only if both cutpoints are, and estimated only if neither lacks an estimate.
+        if estimate.status[k] in (ESTIMATED, FIXED) and first != FIXED:
+            status[1 + k] = first
     status[1 + cutpoints[0]] = FIXED
     draws, diagnostics = None, {}
     if estimate.draws is not None:

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from bayes_ldv._analysis.chi_square import TestResult
 from bayes_ldv._analysis.expressions import Expression, Node, named
+from bayes_ldv._analysis.population import distinct
 from bayes_ldv._analysis.uncertainty import Function, Uncertainty, slopes
 from bayes_ldv._errors import IdentificationWarning, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.choice.conditional import Conditional
@@ -31,15 +32,18 @@ def _stacked(nodes: Sequence[Node]) -> Function:
     return lambda values: np.concatenate([np.asarray(node(values), dtype=float).ravel() for node in nodes])
 
 
+def _with(values: Array, position: Any, value: float) -> Array:
+    return np.where(np.arange(len(values)) == position, value, values)
+
+
 def _lacking(result: Result, function: Function, *statuses: str) -> tuple[Array, str]:
     """Which values read a parameter with one of these statuses, and those parameters in words."""
     estimate, culprits = result.estimate, []
-    defined = ~np.isnan(function(estimate.values))
-    reads = np.zeros_like(defined)
+    value = function(estimate.values)
+    reads = np.zeros(len(value), dtype=bool)
     for position in np.flatnonzero(estimate.has(*statuses)):
-        own = defined & np.isnan(
-            function(np.where(np.arange(len(estimate.values)) == position, np.nan, estimate.values))
-        )
+        # Any change counts, since a sum in pandas skips NaN.
+        own = ~np.isnan(value) & (function(_with(estimate.values, position, np.nan)) != value)
         reads |= own
         culprits += [f"{estimate.labels[position]} ({estimate.status[position]})"] * bool(own.any())
     return reads, ", ".join(culprits)
@@ -125,7 +129,14 @@ def probability(result: Result, statement: Any) -> float:
     with np.errstate(all="ignore"), Uncertainty(result, 0.95):
         if isinstance(statement, str):
             return float(np.mean(Expression(statement, labels).statement()(draws.T)))
-        truths = np.array(list(map(_of_params(statement, labels), draws)))
+        holds = _of_params(statement, labels)
+        truths = np.array(list(map(holds, draws)))
+        # A comparison with NaN would pass for false.
+        if (hidden := result.estimate.has(UNIDENTIFIED)).any() and np.any(truths != list(map(holds, result.thetas))):
+            raise SpecificationError(
+                f"The statement depends on {listing(np.array(labels)[hidden].tolist())}, which the data do not "
+                "identify. Leave that out."
+            )
     if truths.dtype != bool or truths.ndim != 1:
         raise SpecificationError("The function given to probability() must return one True or False for each draw.")
     return float(truths.mean())
@@ -163,9 +174,9 @@ def _restrictions(given: Any, labels: Sequence[str]) -> tuple[list[str], list[No
 def _refuse_a_zero_sd(result: Result, function: Function) -> None:
     values, parameters = result.estimate.values, result.family.parameters
     for position in np.flatnonzero(parameters.kinds == "positive"):
-        alone = np.full(len(values), np.nan)
-        alone[position] = 0.0
-        if (function(alone) == 0).any():
+        # The restriction holds at 0 whatever the other parameters are, which rho * sigma = 0 does not pass for.
+        alone, among_others = (function(_with(rest, position, 0.0)) == 0 for rest in (np.nan * values, values))
+        if (alone & among_others).any():
             remedy = "Use pooling_test()." if parameters.labels[position] == "sigma_u" else "Read its interval instead."
             raise SpecificationError(
                 f"{parameters.labels[position]} = 0 is a boundary, where a Wald test is not valid. {remedy}"
@@ -216,7 +227,7 @@ def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) 
     if not isinstance(family, Conditional):
         raise SpecificationError(f"Willingness to pay is for conditional and nested logits, not {family.title}.")
     terms = family.terms["beta"]
-    names = [name for name in terms.names if name != cost] if variables is None else np.atleast_1d(variables).tolist()
+    names = [name for name in terms.names if name != cost] if variables is None else distinct(variables)
     for name in (cost, *names):
         if name not in terms.names:
             raise SpecificationError(f"{name!r} is not a term of the formula. {suggestion(name, terms.names)}")

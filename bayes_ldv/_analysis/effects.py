@@ -9,7 +9,15 @@ import pandas as pd
 
 from bayes_ldv._analysis.changes import Contrast, Number, changes_of
 from bayes_ldv._analysis.index_slopes import IndexSlopes
-from bayes_ldv._analysis.population import Population, keyed_index, populations, regressors_of, require_regressor
+from bayes_ldv._analysis.population import (
+    Population,
+    distinct,
+    is_attribute,
+    keyed_index,
+    populations,
+    regressors_of,
+    require_regressor,
+)
 from bayes_ldv._analysis.predictions import Quantity, why_lacking
 from bayes_ldv._analysis.uncertainty import COLUMNS, Function, Uncertainty
 from bayes_ldv._data.frames import plain
@@ -41,8 +49,9 @@ class Averages:
                 )
             self.usable &= (values > 0).all(axis=1)
         if not self.usable.all():
-            why = why_lacking(result.family, population.frame, ~self.usable)
-            if not self.usable.any():
+            frame, lacking = population.worst_copy(~self.usable)
+            why = why_lacking(result.family, frame, lacking)
+            if lacking.all():
                 raise DataError(f"There is nothing to average: {why}. Check at= and rows=.")
             self.problems.append(f"The average leaves out {why}.")
 
@@ -82,7 +91,7 @@ class Averages:
             return multiplier * (np.log(high(theta) / low(theta)) if in_logs else high(theta) - low(theta))
 
         usable = self.usable & np.isfinite(by_row(self.theta)).all(axis=1)
-        if lost := int((self.usable & ~usable).sum()):
+        if lost := int(population.worst_copy(self.usable & ~usable)[1].sum()):
             self.problems.append(
                 f"The effect of {name!r} leaves out {lost:,} row(s) with no derivative, such as a square root at 0. "
                 f"For a change of a given size, pass discrete={{{name!r}: (from, to)}}."
@@ -119,7 +128,7 @@ def _moves(family: Family, variables: Any, discrete: Any, form: str) -> Iterator
         raise SpecificationError(f"discrete= takes True, or values such as {{'educ': (12, 16)}}, not {discrete!r}.")
     if form.endswith("ex") and discrete:
         raise SpecificationError("A discrete change has no elasticity in x. Use elasticity='eydx', or leave one out.")
-    names = regressors_of(family) if variables is None else list(dict.fromkeys(np.atleast_1d(variables).tolist()))
+    names = regressors_of(family) if variables is None else distinct(variables)
     for name in names:
         require_regressor(family, name, "variables=")
     for name in discrete if isinstance(discrete, Mapping) else ():
@@ -133,9 +142,7 @@ def _moves(family: Family, variables: Any, discrete: Any, form: str) -> Iterator
                 raise SpecificationError(f"{name!r} has levels, so it has no elasticity. Use elasticity='eydx'.")
             continue
         alternatives: Sequence[int | None] = [None]
-        if isinstance(family, Conditional) and len(
-            family.sets.varies(pd.factorize(family.sample.frame[name])[0] * 1.0)
-        ):
+        if isinstance(family, Conditional) and is_attribute(family, name):
             alternatives = range(len(family.sets.labels))
         for alternative in alternatives:
             yield from (_Move(name, each, alternative) for each in ([change] if isinstance(change, Number) else change))

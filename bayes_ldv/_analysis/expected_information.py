@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from scipy.special import log_ndtr
 
+from bayes_ldv._analysis.predictions import endogenous
 from bayes_ldv._analysis.uncertainty import Function, slopes
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
@@ -29,7 +30,8 @@ def _outcome_probabilities(family: Family) -> Function | None:
     if isinstance(family, Binary | Ordered | Multinomial | Conditional):
         evaluate = family.predictor(frame, "probability").evaluate
         return (lambda theta: np.abs(evaluate(theta) - np.array([1, 0]))) if isinstance(family, Binary) else evaluate
-    if not isinstance(family, SelectionSystem) or family.layout.regimes:
+    # A response that is also a regressor would have another value in each pattern.
+    if not isinstance(family, SelectionSystem) or family.layout.regimes or endogenous(family):
         return None
     layout = family.layout
     covered = sorted(itertools.chain.from_iterable(map(completions, layout.patterns)))

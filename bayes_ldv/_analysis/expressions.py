@@ -67,10 +67,10 @@ def named(name: str, labels: Sequence[str]) -> list[int]:
 
 
 class Expression:
-    """Parsed text. `used` has the positions of the labels that it names."""
+    """Parsed text."""
 
     def __init__(self, text: str, labels: Sequence[str]) -> None:
-        self.text, self._labels, self.used = text, list(labels), list[int]()
+        self.text, self._labels = text, list(labels)
         # Labels hold brackets, commas and operators, so they are found first, the longest before the shorter.
         spelt = (r"\s*".join(map(re.escape, "".join(label.split()))) for label in sorted(labels, key=len, reverse=True))
         tokens = re.finditer(rf"(?P<label>(?:{'|'.join(spelt)})(?![\w\[]))|{_OTHER_TOKENS}", text)
@@ -91,7 +91,6 @@ class Expression:
                 f"Choose from {listing(self._labels[k] for k in found)}." if found else suggestion(text, self._labels)
             )
             raise SpecificationError(f"{self.text!r} names {text!r}, which is not one parameter of this fit. {hint}")
-        self.used += found
         return f"_{found[0]}"
 
     def _unreadable(self, kind: str, example: str) -> SpecificationError:

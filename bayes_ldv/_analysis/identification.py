@@ -1,12 +1,12 @@
 """Where the information on each correlation comes from."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from bayes_ldv._data.equation import Equation
+from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.patterns import UNSEEN
 from bayes_ldv._families.selection.system import SelectionSystem
@@ -59,20 +59,11 @@ def _source(result: Result, layout: Layout, position: int) -> Source:
     is_gate = len(outcome.rows) == len(rows) and len(np.unique(rule.response.values[rows])) == 1
     if position in layout.parameters.hidden or (later < m and not is_gate):
         return source
-    variables = [name for name in rule.equation.terms.formula.columns if name not in outcome.terms.formula.columns]
-    tested = layout.gamma[k][_columns_with(rule.equation, variables)]
+    excluded = excluded_columns(rule.equation, outcome)
+    variables, tested = list(excluded), layout.gamma[k][sorted(set().union(*excluded.values()))]
     ratios = _mills_ratios(layout, result.theta, outcome.rows, only=k if later < m else None)
     r2 = _explained(outcome, ratios, k, frequencies)
     return replace(source, exclusion=Exclusion(rule.response.name, variables, _wald(result, tested), len(tested), r2))
-
-
-def _columns_with(equation: Equation, variables: list[str]) -> list[int]:
-    factors = [factor for factor in equation.terms.formula.factors if set(factor.columns) & set(variables)]
-    return [
-        k
-        for k, name in enumerate(equation.names)
-        if any(re.search(rf"(^|:){re.escape(factor.expression)}($|[:\[])", name) for factor in factors)
-    ]
 
 
 def _wald(result: Result, positions: Indices) -> float:

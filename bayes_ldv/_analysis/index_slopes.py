@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_ldv._analysis.population import other_inputs
 from bayes_ldv._analysis.uncertainty import Function, slopes
 from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._families.base import Family
@@ -25,7 +26,8 @@ class IndexSlopes:
         self._parameters = parameters = family.parameters
         # Each index, as its terms, their positions, and the move in the parameters that raises it by 1 in every row.
         indices: list[tuple[list[str], Indices, Array]] = []
-        excluded = set(candidates if isinstance(family, Conditional) else ())
+        # A limit or a number of trials also moves the quantity directly.
+        excluded = set(candidates if isinstance(family, Conditional) else other_inputs(family))
         for block, terms in family.terms.items():
             if not terms.names or isinstance(family, Conditional):
                 continue
@@ -43,6 +45,9 @@ class IndexSlopes:
                 indices.append((terms.names, positions, shift))
         self.names = [name for name in candidates if name not in excluded]
         self._indices = [index for index in indices if set(index[0]) & set(self.names)]
+        if len(self.names) < len(self._indices):
+            # A difference for each column is then the shorter way.
+            self.names = []
 
     def function(self, evaluate: Function, average: Function, estimate: Array) -> Function:
         """The effects, by name, cell and output."""

@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
+from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, DataError, SpecificationError, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.continuous import Continuous
@@ -18,6 +18,8 @@ from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # Log-likelihoods held at once, and observations that weights may stand for.
 _MOST_CELLS, _MOST_REPEATED = 50_000_000, 20_000_000
+# Units smoothed in one call, which has a fixed cost.
+_BATCH = 64
 _known: WeakKeyDictionary[Result, Array] = WeakKeyDictionary()
 
 
@@ -38,7 +40,7 @@ def repeats(weights: Array | None, size: int, purpose: str) -> Indices:
     return weights.astype(np.int64)
 
 
-def loo(result: Result) -> Any:
+def loo(result: Result, *, progress: bool = True) -> Any:
     """With frequency weights one repeat is left out at a time, as it would be from the repeated rows."""
     import xarray as xr
     from arviz_stats.utils import ELPDDataLOO
@@ -49,7 +51,8 @@ def loo(result: Result) -> Any:
     assert thetas is not None
     times = repeats(family.unit_weights, family.n_units, "loo()")
     if result not in _known:
-        _known[result] = _by_unit(result)
+        with Bar("Cross-validating", show=progress) as bar:
+            _known[result] = _by_unit(result, bar)
     elpd, shape, effective = np.repeat(_known[result], times, axis=0).T
     good_k = min(1 - 1 / np.log10(len(thetas)), 0.7)
     if bad := int((shape > good_k).sum()):
@@ -74,7 +77,7 @@ def loo(result: Result) -> Any:
     )
 
 
-def _by_unit(result: Result) -> Array:
+def _by_unit(result: Result, bar: Bar) -> Array:
     from arviz_stats.base import array_stats
 
     family, draws, thetas = result.family, result.estimate.draws, result.thetas
@@ -87,22 +90,29 @@ def _by_unit(result: Result) -> Array:
         block = np.empty((min(step, family.n_units - first), len(points)))
         for draw, point in enumerate(points):
             block[:, draw] = result.likelihood.by_unit(point)[first : first + step]
-        figures += [_one_unit(values, efficiency) for values in block]
-    return np.array(figures)
+        for start in bar.each(range(0, len(block), _BATCH), len(block) / family.n_units):
+            figures.append(_smoothed(block[start : start + _BATCH], efficiency))
+    return np.vstack(figures)
 
 
-def _one_unit(values: Array, efficiency: float) -> tuple[float, float, float]:
-    """Its elpd, Pareto k and effective number of parameters."""
+def _smoothed(values: Array, efficiency: float) -> Array:
+    """For log-likelihoods by unit and draw: each unit's elpd, Pareto k and effective number of parameters."""
     from arviz_stats.base import array_stats
 
-    fitted = logsumexp(values) - np.log(len(values))
+    fitted = _log_sum(values) - np.log(values.shape[1])
+    elpd, shape = fitted.copy(), np.zeros(len(values))
     # A unit that every draw predicts alike has no tail to smooth.
-    if np.ptp(values) < 1e-9:
-        return fitted, 0.0, 0.0
-    with np.errstate(all="ignore"):
-        log_weights, shape = array_stats.psislw(values, r_eff=efficiency)
-    elpd = logsumexp(log_weights + values)
-    return elpd, float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf)), fitted - elpd
+    if (varies := ~(np.ptp(values, axis=1) < 1e-9)).any():
+        with np.errstate(all="ignore"):
+            log_weights, shape[varies] = array_stats.psislw(values[varies], r_eff=efficiency, axis=-1)
+        elpd[varies] = _log_sum(log_weights + values[varies])
+    return np.column_stack([elpd, np.nan_to_num(shape, nan=np.inf, posinf=np.inf), fitted - elpd])
+
+
+def _log_sum(logs: Array) -> Array:
+    """Along each row. SciPy's logsumexp takes as long as the smoothing itself."""
+    top = logs.max(axis=1)
+    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
 
 
 def require_comparable(families: Mapping[str, Family]) -> None:

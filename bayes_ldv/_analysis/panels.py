@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from bayes_ldv._analysis.chi_square import TestResult, why_not_likelihood_based
 from bayes_ldv._analysis.coefficients import tails
-from bayes_ldv._analysis.uncertainty import Uncertainty, spread_along
+from bayes_ldv._analysis.uncertainty import Uncertainty, spread_along, thinned
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.estimate import BOUNDARY, FIXED
 from bayes_ldv._families.latent import LatentFamily
@@ -57,13 +57,13 @@ def group_effects(result: Result, level: float) -> pd.DataFrame:
         return np.array(likelihood.effects(family.parameters.for_kernels(theta)))
 
     with Uncertainty(result, level) as summarise:
-        if (thetas := result.thetas) is None:
+        if (thetas := thinned(result, _MOST_DRAWS).thetas) is None:
             mean, sd = moments(result.theta)
             variance = sd**2 + spread_along(lambda theta: moments(theta)[0], result.theta, estimate.root) ** 2
             if not estimate.converged or estimate.status[family.sigma_u] == BOUNDARY:
                 variance = np.full(len(mean), np.nan)
         else:
-            thetas, sums = thetas[:: -(-len(thetas) // _MOST_DRAWS)], np.zeros((2, family.n_units))
+            sums = np.zeros((2, family.n_units))
             for own, sd in map(moments, summarise.each(thetas)):
                 sums += own, own**2 + sd**2
             mean, square = sums / len(thetas)

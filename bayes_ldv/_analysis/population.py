@@ -25,6 +25,9 @@ from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 type Key = dict[str, Any]
 
+# Beyond this many rows, a call's fixed cost no longer matters, and the arrays would outgrow the processor's cache.
+_STACKED_ROWS = 12_000
+
 
 def levels_of(family: Family, name: str) -> list[Any] | None:
     """The levels of a factor or a boolean, with the base first. None for a number."""
@@ -63,7 +66,19 @@ def require_regressor(family: Family, name: Any, role: str, others: Sequence[str
         )
 
 
-def _other_inputs(family: Family) -> list[str]:
+def is_attribute(family: Family, name: str) -> bool:
+    """Whether a column of choice data differs between the alternatives of a case."""
+    if not isinstance(family, Conditional):
+        return False
+    return bool(len(family.sets.varies(pd.factorize(family.sample.frame[name])[0] * 1.0)))
+
+
+def distinct(given: Any) -> list[Any]:
+    """One name or value, or any collection of them, without repeats."""
+    return list(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else [given]
+
+
+def other_inputs(family: Family) -> list[str]:
     """The columns beside the regressors that a prediction reads."""
     limits = family.limits.columns if isinstance(family, Limited) else []
     return limits + ([trials] if (trials := getattr(family, "trials_column", None)) else [])
@@ -80,6 +95,8 @@ class Population:
     group_keys: list[Key]
     key: Key = field(default_factory=dict)
     words: str = ""
+    # How many populations of equal size were stacked to make this one.
+    copies: int = 1
 
     @property
     def sets(self) -> ChoiceSets | None:
@@ -107,6 +124,12 @@ class Population:
     def subset(self, rows: Indices | Mask) -> Self:
         return replace(self, frame=self.frame.iloc[rows], weights=self.weights[rows], group=self.group[rows])
 
+    def worst_copy(self, lacking: Mask) -> tuple[pd.DataFrame, Mask]:
+        """The copy that lacks most rows, so that a message counts each row once."""
+        by_copy = lacking.reshape(self.copies, -1)
+        worst, size = by_copy.sum(axis=1).argmax(), by_copy.shape[1]
+        return self.frame.iloc[worst * size : (worst + 1) * size], by_copy[worst]
+
     def _mean(self, name: str) -> Array:
         """The mean in each row's group, and for an attribute of alternatives in the row's alternative too."""
         values, cell, weights, sets = plain(self.frame[name]).to_numpy(float), self.group, self.weights, self.sets
@@ -124,10 +147,12 @@ class Population:
         factors = [name for name in regressors_of(family) if levels_of(family, name) is not None]
         columns = {name for terms in family.terms.values() for name in terms.formula.columns}
         numbers = columns - {*factors, getattr(family, "alternative_column", None)}
-        over = [name for name in [*factors, *_other_inputs(family)] if name not in [*given, *numbers]]
-        words = "at the means" + (f", averaged over {', '.join(over)}" if over else "")
+        over = [name for name in [*factors, *other_inputs(family)] if name not in [*given, *numbers]]
+        named = [name for name in over if name not in self.group_keys[0]]
+        words = "at the means" + (f" (averaged over {', '.join(named)})" if named else "")
         at = replace(self, frame=self.frame.assign(**{name: self._mean(name) for name in numbers}), words=words)
-        if isinstance(family, Conditional):
+        # Rows that are now alike are merged, unless they make up choice sets or a warning will have to count them.
+        if isinstance(family, Conditional) or self.frame[over].isna().any(axis=None):
             return at
         keys = [self.group, *(pd.factorize(self.frame[name])[0] for name in over)]
         _, first, kind = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
@@ -193,7 +218,7 @@ def _grouped(quantity: Quantity, rows: Any, by: Any) -> Population:
         raise DataError("rows= picks none of the rows in use. Check the condition.")
     _require_whole_cases(family, kept, "rows=")
     chosen = everyone if kept.all() else everyone.subset(kept)
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    names = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
     if not names:
         return chosen
     codes = np.zeros((len(names), len(sample)), dtype=np.int64)
@@ -205,12 +230,12 @@ def _grouped(quantity: Quantity, rows: Any, by: Any) -> Population:
     return replace(chosen, group=group.ravel(), group_keys=chosen.frame[names].iloc[first].to_dict("records"))
 
 
-def _read_at(at: Any) -> tuple[bool, dict[Any, Any]]:
+def read_at(at: Any) -> tuple[bool, dict[Any, Any]]:
     means, values = False, dict[Any, Any]()
     for part in [] if at is None else at if isinstance(at, list | tuple) else [at]:
         if isinstance(part, str) and part in ("means", "mean"):
             means = True
-        elif isinstance(part, Mapping) and not values:
+        elif isinstance(part, Mapping | pd.Series) and not values:
             values = dict(part)
         else:
             raise SpecificationError(
@@ -223,7 +248,7 @@ def _target(population: Population, key: Any) -> tuple[str, Mask | None, str]:
     """The column that an `at` key sets, the rows in which it does so, and its label."""
     family, sets = population.family, population.sets
     name, alternative = key if isinstance(key, tuple) and len(key) == 2 and sets else (key, None)
-    require_regressor(family, name, "at=", _other_inputs(family))
+    require_regressor(family, name, "at=", other_inputs(family))
     if sets is None or alternative is None:
         return name, None, name
     if (label := level_name(alternative)) not in sets.labels:
@@ -234,13 +259,13 @@ def _target(population: Population, key: Any) -> tuple[str, Mask | None, str]:
 def populations(
     quantity: Quantity, rows: Any = None, by: Any = None, at: Any = None, *, show_all: bool = False
 ) -> list[Population]:
-    """One population for each combination of the `at` values. A single value is in its key only if `show_all`."""
-    means, values = _read_at(at)
+    """The rows at each combination of the `at` values. A single value is in the keys only if `show_all`."""
+    means, values = read_at(at)
     population = _grouped(quantity, rows, by)
     found = [population.at_means([key for key in values if isinstance(key, str)]) if means else population]
     for key, given in values.items():
         name, where, label = _target(found[0], key)
-        grid = list(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else [given]
+        grid = distinct(given)
         if not grid:
             raise SpecificationError(f"at= gives no value for {name!r}. Give at least one.")
         if label in population.group_keys[0]:
@@ -258,7 +283,25 @@ def populations(
             for each in found
             for value in grid
         ]
-    return found
+    # Copies of a case would merge into one choice set.
+    size = 1 if isinstance(quantity.family, Conditional) else max(_STACKED_ROWS // len(found[0].frame), 1)
+    return [_stacked(batch) for batch in itertools.batched(found, size)]
+
+
+def _stacked(parts: Sequence[Population]) -> Population:
+    """Several populations as the groups of one, which takes a single pass over a posterior's draws."""
+    if len(parts) == 1:
+        return parts[0]
+    first = parts[0]
+    return replace(
+        first,
+        frame=pd.concat([part.frame for part in parts]),
+        weights=np.tile(first.weights, len(parts)),
+        group=np.concatenate([first.group + k * len(first.group_keys) for k in range(len(parts))]),
+        group_keys=[part.key | key for part in parts for key in part.group_keys],
+        key={},
+        copies=len(parts),
+    )
 
 
 def keyed_index(keys: Sequence[Sequence[tuple[str, Any]]]) -> tuple[pd.Index, Indices]:
@@ -266,7 +309,10 @@ def keyed_index(keys: Sequence[Sequence[tuple[str, Any]]]) -> tuple[pd.Index, In
 
     Levels stay in order of appearance, so that pandas finds the index sorted and looks rows up without a warning.
     """
-    names = [name for name, _ in keys[0]]
+    names: list[str] = []
+    for name, _ in keys[0]:
+        # A column of the data may be called "category" or "regime" too.
+        names.append(f"{name}_" if name in names else name)
     coded = [pd.factorize(pd.Index([key[k][1] for key in keys])) for k in range(len(names))]
     order = np.lexsort([codes for codes, _ in coded[::-1]])
     index = pd.MultiIndex([levels for _, levels in coded], [codes[order] for codes, _ in coded], names=names)

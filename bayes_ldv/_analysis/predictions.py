@@ -21,6 +21,31 @@ from bayes_ldv._numerics.compiler import Array, Indices, Mask
 _CELLS_AT_ONCE = 20_000_000
 
 
+def endogenous(family: Family) -> list[str]:
+    """The columns that are the response of one equation and a regressor in another."""
+    formulas = [terms.formula for terms in family.terms.values()]
+    responses = {name for formula in formulas for response in formula.responses for name in response.columns}
+    return [name for name in family.variables if name in responses] if family.parameters.pairs else []
+
+
+def _refusal(family: Family, option: str, audience: str) -> SpecificationError:
+    if names := endogenous(family):
+        return SpecificationError(
+            f"{option} does not apply here, since {listing(names)} is both a response and a regressor. Leave it out."
+        )
+    return SpecificationError(f"{option} is for {audience}, not {family.title}. Leave it out.")
+
+
+def _advice(family: Family, what: Any) -> str:
+    names = what if isinstance(what, list | tuple) else [what]
+    if names and all(isinstance(name, str) and name in family.variables for name in names):
+        return (
+            f"To choose regressors, write effects(variables={what!r}) or margins(at={{{names[0]!r}: [...]}}). "
+            f"what= takes {listing(family.quantities)}."
+        )
+    return suggestion(what, family.quantities)
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A checked request for something that a family predicts."""
@@ -33,16 +58,14 @@ class Quantity:
     def of(cls, family: Family, what: str | None, *, split: bool = False, **options: Any) -> "Quantity":
         given = {name: value for name, value in options.items() if value is not None}
         if refused := [f"{name}=" for name in given if name not in family.prediction_options]:
-            raise SpecificationError(
-                f"{' and '.join(refused)} is for models with binary selection rules, not {family.title}. Leave it out."
-            )
+            raise _refusal(family, " and ".join(refused), "models with binary selection rules")
         if what is not None and (not isinstance(what, str) or what not in family.quantities):
             raise SpecificationError(
-                f"what={what!r} is not something that {family.title} predicts. {suggestion(what, family.quantities)}"
+                f"what={what!r} is not something that {family.title} predicts. {_advice(family, what)}"
             )
         if split:
-            if "conditional" not in family.quantities or "rho" not in " ".join(family.parameters.blocks):
-                raise SpecificationError(f"split=True is for selection models, not {family.title}. Leave it out.")
+            if "conditional" not in family.quantities or not family.parameters.pairs:
+                raise _refusal(family, "split=True", "selection models")
             if what not in (None, "conditional"):
                 raise SpecificationError(f"split=True splits the conditional mean, not what={what!r}. Leave one out.")
             return cls(family, "parts", given)
@@ -100,6 +123,8 @@ def _binary_index(family: Family, frame: pd.DataFrame) -> Function | None:
 def predict(result: Result, quantity: Quantity, data: Any, level: float, *, progress: bool = True) -> pd.DataFrame:
     family = result.family
     quantity.require_valid(result.theta)
+    if isinstance(data, str) and data in family.quantities:
+        raise SpecificationError(f"The first argument of predict() is the data. Write predict(what={data!r}).")
     frame = family.sample.frame if data is None else as_frame(data)
     if not len(frame):
         raise SpecificationError("The data have no rows to predict. Check the filter that made them.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.loo import repeats
+from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._analysis.replicates import Calibration, plan
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
@@ -37,16 +38,18 @@ class Replication:
     remarks: list[str]
 
 
-def prior_check(family: Family, prior: Prior, draws: int, level: float, seed: Any) -> Replication:
+def prior_check(
+    family: Family, prior: Prior, draws: int, level: float, seed: Any, *, progress: bool = False
+) -> Replication:
     rng = np.random.default_rng(seed)
-    return _replicate("prior", family, sample_prior(prior, rng, _count(draws)), None, level, rng)
+    return _replicate("prior", family, sample_prior(prior, rng, _count(draws)), None, level, rng, progress)
 
 
-def predictive_check(result: Result, draws: int, level: float, seed: Any) -> Replication:
+def predictive_check(result: Result, draws: int, level: float, seed: Any, *, progress: bool = True) -> Replication:
     rng, family, thetas = np.random.default_rng(seed), result.family, result.thetas
     if thetas is not None:
         chosen = rng.choice(thetas, _count(draws), replace=draws > len(thetas))
-        check = _replicate("posterior", family, chosen, result.theta, level, rng)
+        check = _replicate("posterior", family, chosen, result.theta, level, rng, progress)
         failed = ["Warning: the sampler has NOT CONVERGED."] * (not result.estimate.converged)
         return replace(check, remarks=check.remarks + failed)
     if not result.estimate.converged:
@@ -59,7 +62,7 @@ def predictive_check(result: Result, draws: int, level: float, seed: Any) -> Rep
         raise SpecificationError(
             "These estimates put a sigma or a correlation out of range, so no data can be drawn from them. Use mle()."
         ) from None
-    return _replicate("estimates", family, np.tile(theta, (_count(draws), 1)), theta, level, rng)
+    return _replicate("estimates", family, np.tile(theta, (_count(draws), 1)), theta, level, rng, progress)
 
 
 def _count(draws: int) -> int:
@@ -102,7 +105,13 @@ class _Bins:
 
 
 def _replicate(
-    source: str, family: Family, thetas: Array, fitted: Array | None, level: float, rng: np.random.Generator
+    source: str,
+    family: Family,
+    thetas: Array,
+    fitted: Array | None,
+    level: float,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Replication:
     quantiles, checks, copies = tails(level), plan(family), _copies(family)
     rows = np.concatenate(copies)
@@ -122,9 +131,9 @@ def _replicate(
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
     # A replicate may leave a bin or a regime empty, and a prior's may overflow. Those statistics are NaN in it.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), Bar("Drawing data sets", show=progress) as bar:
         observed = pd.Series(statistics([response.values[rows] for response in family.responses])).dropna()
-        replicates = pd.DataFrame([statistics(simulate(theta)) for theta in thetas])[observed.index]
+        replicates = pd.DataFrame([statistics(simulate(theta)) for theta in bar.each(thetas)])[observed.index]
     replicates = replicates.where(np.isfinite(replicates))
     lower, median, upper = replicates.quantile([quantiles[0], 0.5, quantiles[1]]).to_numpy()
     # Ties count half, since shares take few values.

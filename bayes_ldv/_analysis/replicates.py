@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr
 
+from bayes_ldv._analysis.predictions import endogenous
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
@@ -192,4 +193,6 @@ def _selection(family: SelectionSystem) -> Plan:
 
     left_out = [names[k] for k in range(m) if k not in rules]
     left_out += [regime.response.name for k, regime in enumerate(layout.regimes) if k not in regimes]
-    return Plan(statistics, [calibration(k) for k in rules], [_unchecked(name) for name in dict.fromkeys(left_out)])
+    # Bins made from an observed response would sort the data's events, and not those of a replicate that draws it anew.
+    binned = [k for k in rules if not set(layout.rules[k].equation.terms.formula.columns) & set(endogenous(family))]
+    return Plan(statistics, [calibration(k) for k in binned], [_unchecked(name) for name in dict.fromkeys(left_out)])

@@ -10,13 +10,14 @@ import pandas as pd
 
 from bayes_ldv._analysis.correlations import require_correlations
 from bayes_ldv._analysis.profile import critical_value
+from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._analysis.ridge import Ridge, one_parameter
+from bayes_ldv._analysis.uncertainty import COLUMNS
 from bayes_ldv._errors import BoundaryWarning, ConvergenceWarning, DataError, SpecificationError, listing
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, Estimate, Note
 from bayes_ldv._numerics.compiler import Array
 
-COLUMNS = ["estimate", "se", "lower", "upper"]
 # Gives the COLUMNS of the quantity of interest, for a fit.
 type Measure = Callable[[Estimate], Array]
 
@@ -63,12 +64,14 @@ def read_grid(grid: Any) -> list[float]:
     return values.tolist()
 
 
-def sensitivity(ridge: Ridge, of: str, measure: Measure, grid: list[float], level: float, *, has_lr: bool) -> Path:
+def sensitivity(
+    ridge: Ridge, of: str, measure: Measure, grid: list[float], level: float, bar: Bar, *, has_lr: bool
+) -> Path:
     centre = float(ridge.best.values[ridge.position])
     # Set out from the highest maximum in both directions. The others start the branches that they lie on.
     for side in ([value for value in grid if value >= centre], [value for value in grid[::-1] if value < centre]):
         start = ridge.best.values
-        for value in side:
+        for value in bar.each(side, 0.6 * len(side) / len(grid)):
             start = start if (fit := ridge.fit(value, start)) is None else fit.values
     for theta, _ in ridge.peaks[1:]:
         ridge.fit(min(grid, key=lambda value: abs(value - theta[ridge.position])), theta)
@@ -81,8 +84,10 @@ def sensitivity(ridge: Ridge, of: str, measure: Measure, grid: list[float], leve
     reached = [value for value in grid if value in ridge.fits]
     if len(reached) < 2:
         raise DataError(f"The likelihood is zero with {ridge.label} held along this grid. Give values nearer to 0.")
-    rows = [figures(ridge.fits[value]) for value in reached]
+    rows = [figures(ridge.fits[value]) for value in bar.each(reached, 0.3)]
     table = pd.DataFrame(rows, reached, [*COLUMNS, "loglik", "lr"], dtype=float).reindex(grid).rename_axis(ridge.label)
+    if not has_lr:
+        table["lr"] = np.nan
     signs, lowers, uppers = (ridge.crossings(_entry(figures, k), reached) for k in (0, 2, 3))
     # Where an effect vanishes together with its standard error, both ends cross 0 and nothing else turns.
     turns = [value for value in lowers if not np.isclose(value, uppers, rtol=0, atol=1e-5).any()]

@@ -1,8 +1,8 @@
 """The estimate, standard error and interval of any function of the parameters: by the delta method, or from draws."""
 
 import html
-import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any, Self
 
@@ -11,7 +11,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ldv._analysis.coefficients import tails
-from bayes_ldv._errors import ConvergenceWarning, IdentificationWarning, warn
+from bayes_ldv._analysis.progress import Bar
+from bayes_ldv._errors import ConvergenceWarning, IdentificationWarning, listing, warn
+from bayes_ldv._families.estimate import BOUNDARY, SEPARATED
 from bayes_ldv._families.links import Link
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Mask
@@ -21,7 +23,8 @@ type Function = Callable[[Array], Array]
 COLUMNS = ["estimate", "se", "lower", "upper"]
 # In standard errors. It is wide because an effect is itself a difference, whose rounding a small step would magnify.
 _STEP = 2e-3
-_PATIENCE_SECONDS = 2.0
+# How near to 0 or 1 the optimiser leaves a probability that separation decides.
+_CERTAIN = 1e-8
 
 
 @cache
@@ -42,6 +45,14 @@ def spread_along(function: Function, theta: Array, directions: Array, step: floa
     return np.sqrt(sum((slope**2 for slope in slopes(function, theta, directions, step)), np.zeros(())))
 
 
+def thinned(result: Result, most: int) -> Result:
+    """The result with at most this many draws, evenly spaced."""
+    if (thetas := result.thetas) is None or len(thetas) <= most:
+        return result
+    kept = thetas[np.linspace(0, len(thetas) - 1, most).astype(int)]
+    return replace(result, estimate=replace(result.estimate, draws=kept[None]))
+
+
 class Estimates(pd.DataFrame):
     """A data frame that prints under a line with what it estimates and its intervals' level, both kept in `attrs`."""
 
@@ -52,7 +63,8 @@ class Estimates(pd.DataFrame):
     def _caption(self) -> str:
         if not ({"quantity", "level"} <= self.attrs.keys() and "lower" in self.columns):
             return ""
-        return f"{self.attrs['quantity']}, with {100 * self.attrs['level']:g}% intervals\n"
+        caveat = f". {self.attrs['caveat']}" if "caveat" in self.attrs else ""
+        return f"{self.attrs['quantity']}, with {100 * self.attrs['level']:g}% intervals{caveat}\n"
 
     def __repr__(self) -> str:
         # pandas would hide the middle columns, which hold the standard errors, on a narrow terminal.
@@ -72,16 +84,13 @@ class Uncertainty:
 
     def __init__(self, result: Result, level: float, *, parts: int = 1, progress: bool = True) -> None:
         self.result, self.level, self.parts, self._tails = result, level, parts, np.array(tails(level))
-        self._show_from = time.monotonic() + _PATIENCE_SECONDS if progress else np.inf
-        self._bar: Any = None
-        self._done = self._undetermined = 0
+        self._bar, self._undetermined = Bar("Going through the draws", show=progress), 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+        self._bar.close()
         if error is None and not self.result.estimate.converged:
             lacking = "must not be published" if self.result.thetas is not None else "have no standard errors"
             warn(f"The fit has not converged, so these numbers {lacking}. See fit.warnings.", ConvergenceWarning)
@@ -94,18 +103,7 @@ class Uncertainty:
 
     def each(self, thetas: Array) -> Iterator[Array]:
         """The draws, counted on the progress bar."""
-        for theta in thetas:
-            yield theta
-            self._done += 1
-            if self._bar is None and time.monotonic() > self._show_from:
-                from rich.console import Console
-                from rich.progress import Progress
-
-                self._bar = Progress(console=Console(stderr=True), transient=True)
-                self._bar.add_task("Going through the draws")
-                self._bar.start()
-            if self._bar is not None:
-                self._bar.update(0, completed=self._done, total=self.parts * len(thetas))
+        return self._bar.each(thetas, 1 / self.parts)
 
     def __call__(self, function: Function, link: Link | None = None, index: Function | None = None) -> Array:
         """The four `COLUMNS`, along a new last axis.
@@ -144,6 +142,9 @@ class Uncertainty:
         table = np.stack([value, se, *ends], axis=-1)
         if not estimate.has_se.any():
             table[..., 1:] = np.nan
+        if link is not None and estimate.has(SEPARATED).any():
+            # The delta method would call it certain, however few rows it rests on.
+            table[np.minimum(value, 1 - value) < _CERTAIN, 1:] = np.nan
         table[~settled] = np.nan
         self._undetermined += int((~settled).sum())
         return table
@@ -171,4 +172,9 @@ class Uncertainty:
     def table(self, values: Array, index: pd.Index, quantity: str) -> pd.DataFrame:
         table = Estimates(values.reshape(-1, len(COLUMNS)), index, COLUMNS)
         table.attrs = {"quantity": quantity, "level": self.level}
+        estimate = self.result.estimate
+        if not estimate.converged:
+            table.attrs["caveat"] = "The fit has NOT CONVERGED"
+        elif known := np.array(estimate.labels)[estimate.has(BOUNDARY, SEPARATED)].tolist():
+            table.attrs["caveat"] = f"The intervals treat {listing(known)} as known, so may be too narrow"
         return table

@@ -54,7 +54,7 @@ def plot_coefficients(
     fits, names
         As in `table`.
     parameters
-        Labels or blocks, such as ``['beta', 'rho']``. By default, all but the intercepts.
+        Labels, blocks or terms, such as ``['educ', 'rho']``. By default, all but the intercepts.
     """
     from bayes_ldv._api.files import table
     from bayes_ldv._reporting.plots.estimates import plot_coefficients as plot

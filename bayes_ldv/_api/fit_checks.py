@@ -24,8 +24,8 @@ class Checks(FitCore):
 
         The columns are ``estimate``, ``se``, ``lower``, ``upper``, ``statistic`` (chi-square on 1 df), ``pvalue`` and
         ``test``. The test is by likelihood ratio. With robust or clustered standard errors, where that would not hold,
-        it is Wald's; for two steps it is Wald's test of lambda. The interval is that of `summary`: for one that holds
-        near a boundary or with two maxima, use ``model.profile``. Print the table to read it in words.
+        it is Wald's test of atanh(rho); for two steps it is that of lambda. The interval is that of `summary`: for one
+        that holds near a boundary or with two maxima, use ``model.profile``. Print the table to read it in words.
         """
         return point_table(self._result, level)
 
@@ -37,7 +37,9 @@ class Checks(FitCore):
         """
         return Summary._of(identification_parts(self._result))
 
-    def predictive_check(self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0) -> CheckTable:
+    def predictive_check(
+        self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0, *, progress: bool = True
+    ) -> CheckTable:
         """Does the model reproduce the data? Statistics of the responses, against data sets drawn from the fit.
 
         The statistics suit the family: shares of categories, of censored and of selected rows, the shape of a
@@ -47,7 +49,7 @@ class Checks(FitCore):
 
         A posterior uses a new draw of the parameters for each data set, and other fits their estimates.
         """
-        return check_table(predictive_check(self._result, draws, level, seed))
+        return check_table(predictive_check(self._result, draws, level, seed, progress=progress))
 
     def plot_effects(
         self,
@@ -83,11 +85,11 @@ class Checks(FitCore):
         options = {"by": by, "rows": rows, "level": level, "progress": progress}
         return curve_figure(self._result, quantity, variable, values, at, slope=slope, **options)
 
-    def report(self, path: FilePath, level: float = 0.95) -> None:
+    def report(self, path: FilePath, level: float = 0.95, *, progress: bool = True) -> None:
         """Write one self-contained HTML page: the model, its rows, estimates, effects, checks, figures and verdicts.
 
         A section that does not apply to this fit is left out. One that fails says so, on the page and in a warning.
         """
         from bayes_ldv._reporting.report import write_report
 
-        write_report(self._result, path, level)
+        write_report(self._result, path, level, progress=progress)

@@ -87,7 +87,7 @@ class FitCore:
     @property
     def statistics(self) -> pd.Series:
         """For ML: the log-likelihood, AIC, BIC and HQ, and where constants alone are a baseline, the restricted
-        log-likelihood, the LR test against it and McFadden's R2."""
+        log-likelihood, McFadden's R2 and, unless the covariance is robust or clustered, the LR test against it."""
         return pd.Series(fit_statistics(self._result), dtype=float)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:

@@ -9,8 +9,10 @@ import pandas as pd
 from bayes_ldv._analysis.coefficients import coefficient_table, tails
 from bayes_ldv._analysis.population import regressors_of
 from bayes_ldv._analysis.profile import profile
+from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._analysis.ridge import Ridge, one_parameter
-from bayes_ldv._analysis.sensitivity import COLUMNS, Measure, default_grid, one_correlation, read_grid, sensitivity
+from bayes_ldv._analysis.sensitivity import Measure, default_grid, one_correlation, read_grid, sensitivity
+from bayes_ldv._analysis.uncertainty import COLUMNS
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._errors import DataWarning, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.estimate import Estimate, Note
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayes_ldv._api.model import Model
+
+_EFFECT_OPTIONS = ("what", "at", "by", "rows", "elasticity", "discrete", "split", "pattern", "regime")
 
 
 class _Printed:
@@ -79,7 +83,8 @@ class Sensitivity(_Printed):
     Attributes
     ----------
     table
-        By value: ``estimate``, ``se``, ``lower``, ``upper``, ``loglik``, and ``lr`` against the free maximum.
+        By value: ``estimate``, ``se``, ``lower``, ``upper``, ``loglik``, and ``lr`` against the free maximum,
+        which is NaN under a robust or clustered covariance.
     sign_changes, significance_changes
         The values of the correlation at which the estimate, and an end of its interval, cross 0.
     """
@@ -96,15 +101,16 @@ class Sensitivity(_Printed):
         effect: Mapping[str, Any],
     ) -> None:
         tails(level)
-        family = model._family
+        family, effect = model._family, dict(effect)
+        bar = Bar(f"Holding {parameter} along the grid", show=effect.pop("progress", True))
         position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
         ridge = Ridge(family, position, CovarianceChoice(family, cov, cluster))
         values = values or default_grid(ridge.best.values[position])
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), bar:
             name, measure = _measure(model, ridge, of, level, effect)
             # Anything about the rows has been said once by now.
             warnings.simplefilter("ignore", DataWarning)
-            self._path = path = sensitivity(ridge, name, measure, values, level, has_lr=cov in ("hessian", "opg"))
+            self._path = path = sensitivity(ridge, name, measure, values, level, bar, has_lr=cov in ("hessian", "opg"))
         self.table: pd.DataFrame = path.table.copy()
         self.sign_changes, self.significance_changes = list(path.sign_changes), list(path.significance_changes)
         super().__init__(sensitivity_parts(path), path.notes)
@@ -118,6 +124,10 @@ class Sensitivity(_Printed):
 
 def _measure(model: "Model", ridge: Ridge, of: str, level: float, effect: Mapping[str, Any]) -> tuple[str, Measure]:
     family, variables = model._family, regressors_of(model._family)
+    if unknown := [name for name in effect if name not in _EFFECT_OPTIONS]:
+        raise SpecificationError(
+            f"sensitivity() has no option {unknown[0]}=. {suggestion(unknown[0], _EFFECT_OPTIONS)}"
+        )
     if of in variables and (effect or of not in model.labels):
 
         def effects(estimate: Estimate) -> pd.DataFrame:

@@ -67,14 +67,14 @@ class Posterior(Fit):
         """
         return cross_check_table(self._result)
 
-    def loo(self) -> Any:
+    def loo(self, *, progress: bool = True) -> Any:
         """ArviZ's leave-one-out cross-validation (PSIS), with its pointwise values.
 
         What is left out is a person with all of their responses, a choice case, or a whole group of a panel. With
         frequency weights the result is that of the repeated rows. ``elpd`` means something only beside another
         model's: see `compare`. It warns where a Pareto k shows that the approximation fails.
         """
-        return loo(self._result)
+        return loo(self._result, progress=progress)
 
     def plot_correlations(self, level: float = 0.95) -> "Figure":
         """Each correlation's posterior over its prior. Where the two look alike, the data say little."""
@@ -83,7 +83,7 @@ class Posterior(Fit):
         return plot_correlations(self._result, level)
 
     def plot_trace(self, parameters: str | Sequence[str] | None = None) -> "Figure":
-        """Each chain's density and trace, for these labels or blocks, or for all. The chains should look alike."""
+        """Each chain's density and trace, for these labels, blocks or terms, or for all. They should look alike."""
         from bayes_ldv._reporting.plots.distributions import plot_trace
 
         labels = chosen_labels([self._estimate], parameters, intercepts=True)

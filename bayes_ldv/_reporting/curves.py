@@ -1,14 +1,13 @@
 """The figure of a prediction, or of an effect, along one variable."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_ldv._analysis.effects import effects, margins
-from bayes_ldv._analysis.population import levels_of, require_regressor
+from bayes_ldv._analysis.population import is_attribute, levels_of, read_at, require_regressor
 from bayes_ldv._analysis.predictions import Quantity
+from bayes_ldv._analysis.uncertainty import thinned
 from bayes_ldv._data.frames import plain
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.choice.conditional import Conditional
@@ -28,10 +27,14 @@ def curve_figure(
 
     family = result.family
     name, alternative = variable if isinstance(variable, tuple) and len(variable) == 2 else (variable, None)
+    if name in family.quantities and name not in family.variables:
+        raise SpecificationError(
+            f"The first argument of plot_effects() is the regressor to plot along. Name one, and add what={name!r}."
+        )
     require_regressor(family, name, "plot_effects()")
     column, levels = plain(family.sample.frame[name]), levels_of(family, name)
     if isinstance(family, Conditional):
-        if alternative is None and len(family.sets.varies(column.factorize()[0] * 1.0)):
+        if alternative is None and is_attribute(family, name):
             raise SpecificationError(
                 f"{name!r} differs between alternatives. Say whose to move, as in {(name, family.sets.labels[0])!r}."
             )
@@ -46,15 +49,11 @@ def curve_figure(
             values = np.unique(np.linspace(low, high, _POINTS)).tolist()
     if np.ndim(values) != 1 or len(set(values)) < 2:
         raise SpecificationError(f"A curve needs two or more values of {name!r}. Give them with values=.")
-    parts = [] if at is None else list(at) if isinstance(at, list | tuple) else [at]
-    given = {key: value for part in parts if isinstance(part, Mapping) for key, value in part.items()}
+    means, given = read_at(at)
     if variable in given:
         raise SpecificationError(f"at= sets {name!r}, which the curve runs along. Give its values with values=.")
     grid = {variable: list(values) if levels else sorted(values)}
-    at = [*(part for part in parts if not isinstance(part, Mapping)), grid | given]
-    if (thetas := result.thetas) is not None and len(thetas) > _DRAWS:
-        kept = thetas[np.linspace(0, len(thetas) - 1, _DRAWS).astype(int)]
-        result = replace(result, estimate=replace(result.estimate, draws=kept[None]))
+    at, result = [*["means"] * means, grid | given], thinned(result, _DRAWS)
     if slope:
         table = effects(result, quantity, name, at, **options).droplevel("variable")
         if "changed" in table.index.names:

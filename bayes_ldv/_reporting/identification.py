@@ -67,7 +67,7 @@ def _source_facts(result: Result, source: Source) -> dict[str, str]:
 
 def _strength(exclusion: Exclusion) -> str:
     if not exclusion.variables:
-        return f"none: every variable in the equation of {exclusion.rule} is in the outcome's too"
+        return f"none: every variable in the equation of {exclusion.rule} is in the outcome's too, or repeats one"
     names = f"{listing(exclusion.variables)}, in the equation of {exclusion.rule}"
     if np.isnan(exclusion.statistic):
         return f"{names}. Their coefficients have no valid joint test"

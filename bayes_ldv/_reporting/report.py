@@ -1,22 +1,26 @@
 """The sections of a fit's report."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib import metadata
 
 import numpy as np
 
+from bayes_ldv._analysis.chi_square import why_not_likelihood_based
 from bayes_ldv._analysis.coefficients import coefficient_table, tails
 from bayes_ldv._analysis.correlations import informed_correlations
 from bayes_ldv._analysis.effects import effects
 from bayes_ldv._analysis.loo import loo
+from bayes_ldv._analysis.panels import is_panel
 from bayes_ldv._analysis.population import regressors_of
 from bayes_ldv._analysis.predictions import Quantity
 from bayes_ldv._analysis.predictive import DRAWS, predictive_check
 from bayes_ldv._analysis.profile import profile
 from bayes_ldv._analysis.ridge import Ridge
+from bayes_ldv._analysis.uncertainty import thinned
 from bayes_ldv._errors import LdvWarning, SpecificationError, listing, warn
 from bayes_ldv._families.estimate import FIXED
+from bayes_ldv._families.links import PROBIT
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._reporting import summary
 from bayes_ldv._reporting.annotated import frame_grid, interval_columns
@@ -35,6 +39,10 @@ from bayes_ldv._reporting.ridges import profile_parts
 
 # What keeps a report short and quick: parameters in its two figures, correlations profiled, and units for LOO.
 _MOST_COEFFICIENTS, _MOST_TRACES, _MOST_PROFILES, _MOST_UNITS = 24, 6, 2, 10_000
+# Likewise: the draws for effects that are slow, and the rows that one replicate may take to simulate.
+_EFFECT_DRAWS, _MOST_SIMULATED = 1000, 1_000_000
+# A call to simulate costs about as much as this many rows.
+_CALL = 2000
 
 
 def _html(parts: Iterable[Part]) -> str:
@@ -60,7 +68,7 @@ def _priors(result: Result, _: float) -> Iterator[str]:
 def _estimates(result: Result, level: float) -> Iterator[str]:
     estimate = result.estimate
     grid = summary.coefficient_grid(coefficient_table(result, level), estimate.status, level)
-    yield _html([grid, Facts(summary.statistics_facts(result))])
+    yield _html([grid, Facts(summary.statistics_facts(result) | summary.panel_facts(result, level))])
     slopes = [label for label, shown in zip(estimate.labels, estimate.has_se, strict=True) if shown]
     slopes = [label for label in slopes if not label.endswith("Intercept]")]
     if slopes:
@@ -78,9 +86,8 @@ def _correlations(result: Result, level: float) -> Iterator[str]:
         yield image(plot_correlations(result, level), "The prior and posterior of each correlation")
         return
     yield point_table(result, level)._repr_html_()
-    estimate = result.estimate
-    is_plain_ml = estimate.method == "mle" and estimate.settings.get("cov") not in ("robust", "cluster")
-    if is_plain_ml and estimate.converged and not estimate.has(FIXED).any() and len(positions) <= _MOST_PROFILES:
+    is_plain_ml = not why_not_likelihood_based(result, "A profile") and not result.estimate.has(FIXED).any()
+    if is_plain_ml and len(positions) <= _MOST_PROFILES:
         for position in positions:
             curve = profile(Ridge(result.family, position), level)
             yield _html(profile_parts(curve))
@@ -92,20 +99,32 @@ def _identification(result: Result, _: float) -> Iterator[str]:
         yield _html(identification_parts(result)[1:])
 
 
-def _effects(result: Result, level: float) -> Iterator[str]:
+def _effects(result: Result, level: float, *, progress: bool) -> Iterator[str]:
     if not regressors_of(result.family):
         return
-    table = effects(result, Quantity.of(result.family, None), level=level, progress=False)
+    # A panel with a logistic or Gumbel error takes a quadrature for each row and draw.
+    is_slow = len(result.family.sample) > _MOST_UNITS or (
+        is_panel(result) and getattr(result.family, "link", PROBIT) is not PROBIT
+    )
+    used = thinned(result, _EFFECT_DRAWS) if is_slow else result
+    table = effects(used, Quantity.of(result.family, None), level=level, progress=progress)
     flat, keys = table.reset_index(), [*table.index.names, *["contrast"] * ("contrast" in table)]
     columns = {key: (key, str) for key in keys[1:]} | {"estimate": ("estimate", number), "se": ("se", number)}
     grid = frame_grid(flat.set_index(keys[0]), columns | interval_columns(level, number), keys[0])
     text = f"The average {table.attrs['quantity']}: for one more unit of a number, or for a level against the first."
+    text += f" {table.attrs['caveat']}." if "caveat" in table.attrs else ""
+    text += f" It uses {_EFFECT_DRAWS:,} of the draws; effects() uses them all." * (used is not result)
     yield _html([Paragraph(text), Grid(grid.header, grid.rows, left=len(keys))])
 
 
-def _predictive(result: Result, level: float) -> Iterator[str]:
+def _predictive(result: Result, level: float, *, progress: bool) -> Iterator[str]:
+    sample = result.family.sample
+    # Each repeat of the most frequent row takes a simulation of all the rows.
+    if sample.frequencies.max() * (len(sample) + _CALL) > _MOST_SIMULATED:
+        yield Paragraph("Not computed, since it takes long for so many observations. Call predictive_check().").html()
+        return
     try:
-        table = check_table(predictive_check(result, DRAWS, level, seed=0))
+        table = check_table(predictive_check(result, DRAWS, level, seed=0, progress=progress))
     except SpecificationError:
         # The check has no meaning for these data or estimates.
         return
@@ -127,7 +146,7 @@ def _sampler(result: Result, _: float) -> Iterator[str]:
     yield image(plot_trace(result, slowest), "Traces of the chains")
 
 
-def _loo(result: Result, _: float) -> Iterator[str]:
+def _loo(result: Result, _: float, *, progress: bool) -> Iterator[str]:
     family = result.family
     if result.thetas is None:
         return
@@ -135,7 +154,7 @@ def _loo(result: Result, _: float) -> Iterator[str]:
         yield Paragraph("Not computed, since it takes long for so many rows. Call loo() on the posterior.").html()
         return
     try:
-        found = loo(result)
+        found = loo(result, progress=progress)
     except SpecificationError:
         return
     facts = {
@@ -147,28 +166,31 @@ def _loo(result: Result, _: float) -> Iterator[str]:
     yield Facts(facts).html()
 
 
-_SECTIONS = {
-    "Warnings": _warnings,
-    "Model and data": _model,
-    "Estimates": _estimates,
-    "Are the errors correlated?": _correlations,
-    "Identification": _identification,
-    "Effects": _effects,
-    "Predictive check": _predictive,
-    "ML, MAP and posterior": _cross_check,
-    "Cross-validation": _loo,
-    "Sampler": _sampler,
-    "Priors": _priors,
-}
+def _contents(*, progress: bool) -> dict[str, Callable[[Result, float], Iterator[str]]]:
+    return {
+        "Warnings": _warnings,
+        "Model and data": _model,
+        "Estimates": _estimates,
+        "Are the errors correlated?": _correlations,
+        "Identification": _identification,
+        "Effects": partial(_effects, progress=progress),
+        "Predictive check": partial(_predictive, progress=progress),
+        "ML, MAP and posterior": _cross_check,
+        "Cross-validation": partial(_loo, progress=progress),
+        "Sampler": _sampler,
+        "Priors": _priors,
+    }
 
 
-def write_report(result: Result, path: FilePath, level: float) -> None:
+def write_report(result: Result, path: FilePath, level: float, *, progress: bool = True) -> None:
     tails(level)
     if as_path(path).suffix.lower() not in (".html", ".htm"):
         raise SpecificationError(
             f"A report is a web page, so {str(path)!r} must end in .html. For other formats, use table()."
         )
-    sections = [Section(title, partial(content, result, level)) for title, content in _SECTIONS.items()]
+    sections = [
+        Section(title, partial(content, result, level)) for title, content in _contents(progress=progress).items()
+    ]
     # Opening the file first finds a bad path before the work is done.
     with replacing(path) as temporary:
         text, failed = page(summary.fit_title(result), sections, f"Made by bayes_ldv {metadata.version('bayes-ldv')}.")

@@ -48,7 +48,7 @@ def sensitivity_parts(path: Path) -> list[Part]:
         "estimate": ("estimate", number),
         "se": ("se", number),
         **interval_columns(path.level, number),
-        "lr": ("LR", partial(fixed, decimals=2)),
+        **({} if path.plausible is None else {"lr": ("LR", partial(fixed, decimals=2))}),
     }
     return [
         Paragraph(f"{path.of}, with {path.label} held fixed", strong=True),
@@ -63,6 +63,8 @@ def _conclusions(path: Path) -> list[str]:
     if table.empty:
         return [f"{path.of} has no estimate at any of these values."]
     span = f"from {table.index[0]:g} to {table.index[-1]:g}"
+    if (table["estimate"] == 0).all():
+        return [f"The estimate is 0 {span}: the model does not let this quantity depend on that variable."]
 
     def places(values: list[float]) -> str:
         return f"{path.label} = " + " and ".join(f"{round(value, 3) + 0.0:.3f}" for value in values)

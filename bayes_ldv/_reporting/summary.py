@@ -87,8 +87,9 @@ def statistics_facts(result: Result) -> dict[str, str]:
     statistics, facts = fit_statistics(result), {}
     if result.estimate.method in ("mle", "map"):
         facts["Log-likelihood"] = number(result.estimate.loglik, 7)
-    if "lr" in statistics:
+    if "restricted_loglik" in statistics:
         facts["Restricted log-likelihood"] = f"{number(statistics['restricted_loglik'], 7)} (constants only)"
+    if "lr" in statistics:
         facts["LR statistic"] = (
             f"{statistics['lr']:.4f} on {statistics['lr_df']:g} df, p-value {pvalue(statistics['lr_pvalue'])}"
         )

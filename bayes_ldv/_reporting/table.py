@@ -15,6 +15,7 @@ from bayes_ldv._families.base import count
 from bayes_ldv._families.estimate import BOUNDARY, DERIVED, ESTIMATED, FIXED, SEPARATED, UNIDENTIFIED
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._reporting.atomic import FilePath, as_path, write_text
+from bayes_ldv._reporting.choosing import matching
 from bayes_ldv._reporting.layout import fixed, number
 from bayes_ldv._reporting.table_formats import Row, Sheet, one_line, spreadsheet_text
 
@@ -32,10 +33,10 @@ def _headings(results: Sequence[Result], names: Sequence[str] | None) -> list[st
     if names is None:
         names = [METHOD_NAMES[result.estimate.method] for result in results]
         return names if len(set(names)) == len(names) else [f"({k}) {name}" for k, name in enumerate(names, 1)]
-    headings = [names] if isinstance(names, str) else [one_line(name) for name in names]
+    headings = [one_line(name) for name in ([names] if isinstance(names, str) else names)]
     if not len(headings) == len(set(headings)) == len(results):
         raise SpecificationError(f"names= needs {len(results)} different name(s), but has {listing(headings)}.")
-    return [one_line(heading) for heading in headings]
+    return headings
 
 
 def _thresholds(stars: Any) -> list[float]:
@@ -88,6 +89,7 @@ class Table:
         level: float,
         stars: bool | Sequence[float],
         digits: int,
+        parameters: str | Sequence[str] | None = None,
     ) -> None:
         if type(digits) is bool or not isinstance(digits, int | np.integer) or not 1 <= digits <= 17:
             raise SpecificationError(f"digits={digits!r} is not valid. Give a whole number from 1 to 17.")
@@ -96,7 +98,9 @@ class Table:
         self._results = dict(zip(_headings(results, names), results, strict=True))
         self._intervals, self._level, self._thresholds, self._digits = intervals, level, _thresholds(stars), digits
         self._numbers = {name: _numbers(result, level, self._thresholds) for name, result in self._results.items()}
-        self._labels = _merged([result.estimate.labels for result in results])
+        labels = _merged([result.estimate.labels for result in results])
+        self._labels = labels if parameters is None else matching(labels, parameters)
+        self._omitted = len(labels) - len(self._labels)
 
     def _cells(self, name: str, label: str) -> tuple[str, str]:
         numbers, estimate = self._numbers[name], self._results[name].estimate
@@ -139,7 +143,14 @@ class Table:
             notes.append(
                 f"{legend}." + " For a posterior, the equal-tailed interval of mass 1 - p excludes 0." * sampled
             )
-        present = {status for estimate in estimates.values() for status in estimate.status}
+        if self._omitted:
+            notes.append(f"{self._omitted:,} other parameter{'s are' if self._omitted > 1 else ' is'} not shown.")
+        present = {
+            status
+            for estimate in estimates.values()
+            for label, status in zip(estimate.labels, estimate.status, strict=True)
+            if label in self._labels
+        }
         notes += [f"{status.capitalize()}: {meaning}." for status, meaning in _MEANINGS.items() if status in present]
         if failed := [name for name, estimate in estimates.items() if not estimate.converged]:
             notes.append(f"{_FAILED}: {', '.join(failed)}. Do not report these numbers.")

@@ -19,6 +19,13 @@ _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    # The default font encoding has no straight double quote.
+    '"': r'\texttt{"}',
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "\N{MINUS SIGN}": "$-$",
 }
 # Brackets, and underscores inside a word, mean nothing alone. Left as they are, they keep the source readable.
 _MARKDOWN = re.compile(r"[\\`*|~$^@]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[{]|(?<=\[)\[|:(?=//)|(?<=www)\.")
@@ -35,11 +42,14 @@ def spreadsheet_text(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(c, c) for c in text)
+    """Two hyphens would join into a dash."""
+    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
 
 
 def _latex_number(text: str) -> str:
-    return re.sub(r"\*+", r"$^{\g<0>}$", text.replace("-", "$-$"))
+    text = re.sub(r"(?<![^[( ])-", "$-$", text)
+    text = re.sub(r"(?<=\d)e([-+]\d+)", lambda power: rf"$\times 10^{{{int(power[1])}}}$", text)
+    return re.sub(r"\*+", r"$^{\g<0>}$", text)
 
 
 def _markdown(text: str) -> str:
