@@ -34,7 +34,7 @@ def brute_force(frame, row_loglik, sigma_u):
 
 
 @pytest.mark.parametrize("name", ROW_LOGLIK)
-@pytest.mark.parametrize("sigma_u", [0.0, 0.8, 3.0])
+@pytest.mark.parametrize("sigma_u", [0.0, 0.8, 3.0, 10.0])
 def test_the_marginal_likelihood_matches_brute_force(name, sigma_u):
     frame = simulated(name, 200)
     found = ZOO[name].build(frame).loglik(ZOO[name].truth | {"sigma_u": sigma_u})

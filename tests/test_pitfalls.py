@@ -492,3 +492,36 @@ def test_a_prior_whose_range_excludes_the_start():
     frame = simulated("probit")
     fit = ldv.probit("a ~ x", frame, priors={"beta[x]": "LogNormal(-0.35, 0.1)"}).map()
     assert fit.params["beta[x]"] == pytest.approx(0.7, abs=0.1)
+
+
+def test_a_level_ridge_under_scale_is_not_called_separation(mroz):
+    with pytest.warns(ldv.IdentificationWarning, match="do not identify"):
+        fit = ldv.probit("inlf ~ small", mroz.assign(small=mroz.kidslt6 > 0), scale="~ small").mle()
+    assert fit.status.tolist() == ["estimated", "unidentified", "unidentified"]
+
+
+def test_a_scale_regressor_far_from_zero_is_reported(mroz):
+    with pytest.warns(ldv.DataWarning, match=r"center\(z\)"):
+        ldv.probit("inlf ~ educ + kidslt6", mroz.assign(born=1975 - mroz.age), scale="~ born").mle()
+
+
+def test_a_second_step_that_contradicts_the_first_is_reported():
+    # A hurdle: the amount has a mean of its own, far above the limit.
+    rng = np.random.default_rng(0)
+    x, u, e = rng.normal(size=(3, 2000))
+    frame = pd.DataFrame({"x": x, "y": np.where(x + u > 0, 40 + u + e, 0)})
+    with pytest.warns(ldv.IdentificationWarning, match="imply that 100% of the rows are uncensored"):
+        ldv.tobit("y ~ x", frame).two_step()
+
+
+def test_a_limit_typed_with_too_few_digits_is_reported(mroz):
+    frame = mroz.assign(y=np.log(mroz.faminc.clip(10_000, 40_000)))
+    with pytest.warns(ldv.DataWarning, match=f"lower=9.21, but is 9.21034.* in {(mroz.faminc <= 10_000).sum()} rows"):
+        ldv.tobit("y ~ educ", frame, lower=9.21, upper=np.log(40_000))
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_separation_in_a_rule_is_named_whichever_way_it_goes(mroz, value):
+    frame = mroz.assign(marked=(mroz.inlf == value) & (mroz.index % 4 == 0))
+    with pytest.warns(ldv.SeparationWarning, match="marked"):
+        ldv.heckman(WAGE, frame, selection=f"{WORK} + marked").mle()

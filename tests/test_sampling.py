@@ -128,3 +128,34 @@ def test_a_new_process_fits_by_ml_without_pymc_or_compiling():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout.endswith("set()\n")
     assert "compiling" not in done.stderr
+
+
+def test_a_nested_logit_with_a_vague_tau_matches_brute_force():
+    # Only the choices within the nest are informative, so the posterior is a cone along beta / tau.
+    rng, n = np.random.default_rng(0), 300
+    gap = rng.normal(size=n)
+    pick = np.where(rng.random(n) < 0.3, 2, rng.random(n) < special.expit(0.5 * gap))
+    x = np.column_stack([-gap / 2, gap / 2, np.zeros(n)])
+    frame = pd.DataFrame({"id": np.arange(3 * n) // 3, "option": list("abc") * n, "x": x.ravel()})
+    frame["chosen"] = (pick[:, None] == np.arange(3)).ravel()
+    options = {"case": "id", "alternative": "option", "nests": {"in": ["a", "b"], "out": ["c"]}, "base": "c"}
+    priors = {"beta": "Normal(0, 1)", "alpha": "Normal(0, 1)"}
+    model = ldv.nested_logit("chosen ~ x", frame, priors=priors, **options)
+    with pytest.warns(ldv.PriorWarning, match="tau"):
+        posterior = model.sample(2000, seed=1, progress=False)
+
+    # Importance sampling, in coordinates in which the cone is a cylinder.
+    unit = stats.t(6).rvs(size=(4, 40_000), random_state=rng)
+    slope, contrast, level, log_tau = np.array([[0.5], [0], [0.85], [0]]) + [[0.2], [0.2], [0.2], [0.8]] * unit
+    tau = np.exp(log_tau)
+    within = np.outer(slope, gap) + contrast[:, None]
+    inclusive = np.logaddexp(within / 2, -within / 2)
+    middle = level - tau * inclusive.mean(axis=1)
+    nest = middle[:, None] + tau[:, None] * inclusive
+    loglik = -np.logaddexp(0, nest) + (pick < 2) * (nest + (pick - 0.5) * within - inclusive)
+    values = {"beta[x]": slope * tau, "alpha[a, Intercept]": middle - contrast * tau / 2}
+    values["alpha[b, Intercept]"] = middle + contrast * tau / 2
+    log_prior = stats.norm.logpdf(list(values.values())).sum(axis=0) + stats.norm.logpdf(log_tau, 0, 0.75)
+    log_weights = loglik.sum(axis=1) + log_prior + 2 * log_tau - stats.t(6).logpdf(unit).sum(axis=0)
+    assert_matches_grid(posterior, values | {"tau[in]": tau}, log_weights)
+    assert posterior.idata.sample_stats["n_steps"].mean() < 25

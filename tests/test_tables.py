@@ -104,6 +104,14 @@ def test_a_textbook_threshold_is_a_difference_of_cutpoints(mroz):
     assert shown == pytest.approx([-2 - fit.params["cutpoints[0|1]"], fit.se["cutpoints[0|1]"]], rel=1e-3)
 
 
+def test_parameters_choose_and_order_the_rows(ml):
+    table = ldv.table(ml, parameters=["rho", "educ"])
+    assert list(table.to_frame().index) == ["rho", "beta[educ]", "gamma[educ]"]
+    assert "11 other parameters are not shown" in table.to_text()
+    with pytest.raises(ldv.SpecificationError, match="Did you mean 'sigma'"):
+        ldv.table(ml, parameters="sigm")
+
+
 def test_files(ml, tmp_path):
     table = ldv.table(ml, names=["Оценка"])
     for suffix in ("txt", "md", "tex", "html", "csv"):

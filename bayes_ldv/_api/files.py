@@ -21,6 +21,7 @@ def load(path: FilePath) -> Fit:
 def table(
     *fits: Fit | Sequence[Fit] | Mapping[str, Fit],
     names: Sequence[str] | None = None,
+    parameters: str | Sequence[str] | None = None,
     intervals: bool = False,
     level: float | None = None,
     stars: bool | Sequence[float] = False,
@@ -34,6 +35,8 @@ def table(
         Fits of any families and estimators, or one list of them, or one dict by name.
     names
         The columns' headings. By default, the estimators' names.
+    parameters
+        The rows to show, in this order: labels, blocks or terms, such as ``['educ', 'rho']``. By default, all.
     intervals, level
         Show intervals, 95% unless `level` says otherwise, in place of standard errors.
     stars
@@ -54,4 +57,4 @@ def table(
         raise SpecificationError(f"table() takes fits, such as model.mle() or model.sample(), but got {found}.")
     if level is not None and not intervals:
         raise SpecificationError("level= is the level of the intervals. Pass intervals=True as well.")
-    return Table(results, names, intervals, 0.95 if level is None else level, stars, digits)
+    return Table(results, names, intervals, 0.95 if level is None else level, stars, digits, parameters)

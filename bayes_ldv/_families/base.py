@@ -114,6 +114,10 @@ class Family(ABC):
         """What the user must know about these estimates in particular."""
         return []
 
+    def review_draws(self, thetas: Array) -> list[Note]:
+        """The same for a posterior, with one draw in each row."""
+        return self.review(np.median(thetas, axis=0))
+
     def searched(self) -> list[int]:
         """The parameters along which the likelihood may have further maxima."""
         return []

@@ -21,6 +21,9 @@ from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.tiles import Segment
 from bayes_ldv._numerics.truncation import log_mass_and_mean
 
+# In standard deviations of the outcome, and in rows.
+_NEAR_MISS, _LEAST_PILE = 0.01, 3
+
 
 class Limited(Continuous):
     quantities = ("mean", "conditional", "probability", "latent")
@@ -91,7 +94,20 @@ class Tobit(Limited):
             f"No value of {self.responses[0].name!r} is censored {self.limits.describe()}, so this is a linear "
             "regression. Check the limits."
         )
-        return [Note(DataWarning, text)] if self.uncensored.all() else []
+        texts = [*self._near_misses("lower", self.lower), *self._near_misses("upper", self.upper)]
+        return [Note(DataWarning, each) for each in texts or [text] * bool(self.uncensored.all())]
+
+    def _near_misses(self, side: str, limit: Array) -> list[str]:
+        """A limit that was typed with too few digits censors nothing, and leaves a pile of rows just inside it."""
+        y = self.responses[0].values
+        gaps = np.abs(y - limit)
+        nearest = gaps.argmin()
+        if not 0 < gaps[nearest] < _NEAR_MISS * y.std() or (pile := (y == y[nearest]).sum()) < _LEAST_PILE:
+            return []
+        return [
+            f"{self.responses[0].name!r} is never at {side}={limit[nearest]:.10g}, but is {y[nearest]:.10g} in {pile} "
+            "rows, which count as uncensored. If those are censored, give that value as the limit."
+        ]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         return [np.clip(self._draw_latent(theta, rng), self.lower, self.upper)]

@@ -30,7 +30,7 @@ from bayes_ldv._numerics.tiles import Index, Segment
 
 # The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
 _SCALE_SPREAD = 0.2
-_REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 10, 300
+_REMOTE_SDS, _REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 20, 5, 300
 
 type Moments = Callable[[Array], tuple[Array, Array]]
 
@@ -139,14 +139,18 @@ class LatentFamily(Family):
         return {"Groups": self.groups.describe()} if self.groups else {}
 
     def review(self, theta: Array) -> list[Note]:
-        log_factor = abs(float(self.scale.means @ theta[self.delta])) if self.scale else 0.0
+        if not self.scale:
+            return []
+        log_factor = -float(self.scale.means @ theta[self.delta])
+        distance = np.linalg.norm(np.linalg.solve(self.scale.root.T, self.scale.means))
         text = (
-            "The parameters are those where every scale= regressor is 0, and there the error's sd is "
-            f"exp({log_factor:.0f}) times, or that fraction of, its usual size. Write those terms as center(z)."
+            f"The parameters are those where every scale= regressor is 0, which is {distance:.3g} standard deviations "
+            f"from their means. The error's sd is exp({log_factor:.2g}) times its usual size there, and the "
+            "uncertainty of that factor enters every standard error. Write those terms as center(z)."
         )
-        if not log_factor < _OVERFLOWING_LOG_SCALE:
+        if not abs(log_factor) < _OVERFLOWING_LOG_SCALE:
             raise DataError(text)
-        return [Note(DataWarning, text)] if log_factor > _REMOTE_LOG_SCALE else []
+        return [Note(DataWarning, text)] if abs(log_factor) > _REMOTE_LOG_SCALE or distance > _REMOTE_SDS else []
 
     def null_restrictions(self) -> dict[str, float] | None:
         has_constant = self.equation.has_intercept or self.equation.centred

@@ -17,7 +17,7 @@ from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate
 from bayes_ldv._families.mills import COVARIANCE, compress, impossible_correlations
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.recursion import Recursion
-from bayes_ldv._families.tobit_steps import CensoringStep, negative_sigma
+from bayes_ldv._families.tobit_steps import CensoringStep
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.bivariate_density import bivariate_density
@@ -154,7 +154,7 @@ class Tobit3(Family):
         values[order], root[order] = np.concatenate([wage.coefficients, hours.coefficients]), stacked
         values[[self.sigma, self.rho]], root[self.rho] = (sigma, slope / sigma), root[size] / sigma
         status[self.sigma] = status[self.rho] = DERIVED
-        notes = step.first.notes + negative_sigma("sigma_selection", sigma_selection)
+        notes = step.review(hours, "sigma_selection")
         notes += impossible_correlations({"rho": slope / sigma}) if abs(slope) >= sigma else []
         return Estimate(
             "two_step", [*self.parameters.labels, "lambda"], values, root, status, covariance=COVARIANCE, notes=notes

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample, Screen
-from bayes_ldv._errors import BoundaryWarning, DataError
+from bayes_ldv._errors import BoundaryWarning, DataError, IdentificationWarning
 from bayes_ldv._families.base import Fitter
 from bayes_ldv._families.continuous import Interval
 from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note
@@ -16,6 +16,9 @@ from bayes_ldv._families.latent import Extras
 from bayes_ldv._families.mills import COVARIANCE, MillsRegression, compress, require_first_step
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.truncation import log_mass_and_mean, truncated_variance
+
+# A gap this wide between the implied and the actual share of uncensored rows gets a warning.
+_CONTRADICTION = 0.1
 
 
 class CensoringStep:
@@ -43,6 +46,7 @@ class CensoringStep:
         notes = [Note(note.category, f"In the first step: {_rename(note.text, equation)}") for note in first.notes]
         self.first = replace(first, notes=notes)
         self._design, self._lower, self._upper = equation.raw(self.rows), lower[self.rows], upper[self.rows]
+        self._equation, self._limits, self._inside = equation, (lower, upper), (y > lower) & (y < upper)
 
     def _ends(self, theta: Array) -> tuple[Array, Array]:
         mean = theta[:-1] @ self._design
@@ -59,19 +63,30 @@ class CensoringStep:
     def regression(self, equation: Equation, y: Array, sample: Sample) -> MillsRegression:
         return MillsRegression(equation, self.rows, y, sample.frequencies, self.first, self.ratios, ["Mills ratio"])
 
+    def review(self, second: MillsRegression, label: str) -> list[Note]:
+        """The second step finds sigma from the Mills ratio's curvature alone, and may contradict the first."""
+        sigma, equation = second.lambdas[0], self._equation
+        if sigma <= 0:
+            text = (
+                f"The two-step {label} is {sigma:.4g}: it is the coefficient of the Mills ratio, which nothing keeps "
+                "positive. The sample is small or the model is wrong. Use mle() or sample()."
+            )
+            return [*self.first.notes, Note(BoundaryWarning, text)]
+        mean = equation.times(second.beta)
+        implied = equation.average(np.exp(log_mass_and_mean(*((end - mean) / sigma for end in self._limits))[0]))
+        share = equation.average(self._inside.astype(float))
+        text = (
+            f"The second step's estimates imply that {implied:.0%} of the rows are uncensored, but {share:.0%} are. "
+            f"The Mills ratio is too near a straight line to give {label}, or the model is wrong. Do not use this "
+            "fit's predictions or effects: use mle() or sample()."
+        )
+        return self.first.notes + [Note(IdentificationWarning, text)] * bool(abs(implied - share) > _CONTRADICTION)
+
 
 def _rename(text: str, equation: Equation) -> str:
     for k, name in enumerate(equation.names):
         text = text.replace(f"beta[x{k}]", repr(name))
     return text
-
-
-def negative_sigma(label: str, value: float) -> list[Note]:
-    text = (
-        f"The two-step {label} is {value:.4g}: it is the coefficient of the Mills ratio, which nothing keeps positive. "
-        "The sample is small or the model is wrong. Use mle() or sample()."
-    )
-    return [Note(BoundaryWarning, text)] if value <= 0 else []
 
 
 def tobit_two_step(
@@ -82,7 +97,7 @@ def tobit_two_step(
     sigma = second.lambdas[0]
     labels = [*(f"beta[{name}]" for name in equation.names), "sigma"]
     root = np.hstack([second.first_step_root(), compress(second.loadings(sigma * np.sqrt(step.variance)))])
-    notes = step.first.notes + negative_sigma("sigma", sigma)
+    notes = step.review(second, "sigma")
     return Estimate(
         "two_step", labels, second.coefficients, root, [ESTIMATED] * len(labels), covariance=COVARIANCE, notes=notes
     )

@@ -1,14 +1,17 @@
 """The coordinates in which NUTS runs: each mode made round, and all of them folded onto one another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
+from bayes_ldv._inference.bend import Bend, learn_bend
 from bayes_ldv._inference.modes import Landscape
 from bayes_ldv._inference.target import Target
-from bayes_ldv._numerics import mixture
-from bayes_ldv._numerics.compiler import Array, address_of
+from bayes_ldv._numerics import bending, mixture
+from bayes_ldv._numerics.bending import straightened_density
+from bayes_ldv._numerics.compiler import Array, Indices, address_of
 from bayes_ldv._numerics.density import log_density
 from bayes_ldv._numerics.mixture import folded_density
 
@@ -20,23 +23,24 @@ _NEGLIGIBLE_MASS = 1e-4
 
 @dataclass(frozen=True)
 class Chart:
-    """A normal approximation of one mode: z = centre + root @ x, for a standard normal x."""
+    """A normal approximation of one mode: z = centre + root @ x, for a standard normal x.
+
+    A lone mode may have a `bend`, and then that is its w in place of z.
+    """
 
     centre: Array
     root: Array
     weight: float
+    bend: Bend | None = None
 
 
 class FoldedTarget:
     """Holds the arrays that `folded_density` reads."""
 
     def __init__(self, target: Target, charts: list[Chart]) -> None:
-        space, self.target, self.charts, self.size = target.space, target, charts, len(charts[0].centre)
-        self._frames = [
-            (space.origin + space.axes @ chart.centre, np.ascontiguousarray(space.axes @ chart.root))
-            for chart in charts
-        ]
-        self._contexts = np.array([target.chart(*frame) for frame in self._frames])
+        self.target, self.charts, self.size = target, charts, len(charts[0].centre)
+        self._kept: list[Any] = []
+        self._contexts = [self._chart_context(chart) for chart in charts]
         self._arrays = {
             mixture.CHARTS: np.array([address_of(context) for context in self._contexts]),
             mixture.OFFSETS: np.array([[np.linalg.solve(b.root, a.centre - b.centre) for b in charts] for a in charts]),
@@ -47,7 +51,29 @@ class FoldedTarget:
         }
         self.context = np.zeros(mixture.WORDS, dtype=np.int64)
         self.context[list(self._arrays)] = [address_of(array) for array in self._arrays.values()]
-        self.context[[mixture.N_CHARTS, mixture.DENSITY]] = len(charts), log_density.address
+        density = straightened_density if charts[0].bend else log_density
+        self.context[[mixture.N_CHARTS, mixture.DENSITY]] = len(charts), density.address
+
+    def _affine_context(self, centre: Array, root: Array) -> Indices:
+        space = self.target.space
+        self._kept.append(frame := (space.origin + space.axes @ centre, np.ascontiguousarray(space.axes @ root)))
+        return self.target.chart(*frame)
+
+    def _chart_context(self, chart: Chart) -> Indices:
+        if not (bend := chart.bend):
+            return self._affine_context(chart.centre, chart.root)
+        words: dict[int, Any] = {
+            bending.SIZE: self.size,
+            bending.N_SCALES: bend.powers.shape[1],
+            bending.DENSITY: log_density.address,
+            bending.INNER: self._affine_context(bend.origin, bend.axes),
+            bending.CENTRE: chart.centre,
+            bending.ROOT: chart.root,
+            bending.POWERS: bend.powers,
+            bending.SLOPES: bend.slopes,
+        }
+        self._kept.append(words)
+        return np.array([address_of(words[place]) for place in range(bending.WORDS)])
 
     def terms(self, x: Array) -> Array:
         """Each chart's log term of the density."""
@@ -94,6 +120,12 @@ def laplace_charts(landscape: Landscape) -> list[Chart]:
     ]
 
 
+def straightened(target: Target, charts: list[Chart]) -> list[Chart]:
+    """The same charts, or one with a bend where that helps."""
+    learnt = learn_bend(target, charts[0].centre, charts[0].root) if len(charts) == 1 else None
+    return [Chart(np.zeros(len(learnt[1])), learnt[1], 1.0, learnt[0])] if learnt else charts
+
+
 def refit(chart: Chart, z: Array, total: int) -> Chart:
     """A chart that fits the draws, if there are enough of them, shrunk towards the old one."""
     size = len(chart.centre)
@@ -101,4 +133,4 @@ def refit(chart: Chart, z: Array, total: int) -> Chart:
         return chart
     spread = np.atleast_2d(np.cov(np.linalg.solve(chart.root, z.T)))
     values, vectors = np.linalg.eigh(chart.root @ (0.95 * spread + 0.05 * np.eye(size)) @ chart.root.T)
-    return Chart(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total)
+    return Chart(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total, chart.bend)

@@ -59,7 +59,7 @@ class Checks:
             )
         if self._r_hat.max() > MAX_R_HAT:
             failures.append(
-                f"R-hat is {self._r_hat.max():.3f} for {self.labels[self._r_hat.argmax()]}, above {MAX_R_HAT}, so the "
+                f"R-hat is {self._r_hat.max():.4f} for {self.labels[self._r_hat.argmax()]}, above {MAX_R_HAT}, so the "
                 "chains disagree: raise draws= and tune=."
             )
         if self.ess.min() < MIN_ESS:

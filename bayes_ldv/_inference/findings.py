@@ -22,40 +22,49 @@ from bayes_ldv._families.estimate import (
 )
 from bayes_ldv._inference.modes import Landscape
 from bayes_ldv._inference.priors import DEFAULT, Prior
-from bayes_ldv._inference.space import Space
+from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.newton import Peak
 
 # A default prior is said to move an estimate when it shifts it by this many posterior sd.
 _NOTABLE_SHIFT = 0.5
+_EXACT_FIT = 1e-6
 
 
-def statuses(space: Space, peak: Peak, slopes: Array) -> list[str]:
+def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
     """What each parameter's value means, from the bounds that it presses on and the ridges that it moves along."""
+    space, parameters = target.space, target.space.parameters
     z = np.zeros(len(space.is_free))
     z[space.is_free] = peak.z
     pressed = np.zeros(len(z), dtype=bool)
     pressed[space.is_free] = ~peak.free
     # A bounded parameter is judged by its own coordinate, since its slope in z vanishes at the edge.
     rows = np.where((space.ends > 0)[:, None], space.axes, slopes)
-    if (ordered := space.parameters.kinds == "ordered").any():
+    if (ordered := parameters.kinds == "ordered").any():
         rows[ordered] = slopes[ordered]
     on_ridge: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
     at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
     # A singular matrix is the edge for all the correlations of its row together.
     for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
-        error = space.parameters.pairs[position][0]
-        at_edge[[other for other, pair in space.parameters.pairs.items() if pair[0] == error]] = True
-    # Under separation the ridge is a straight line in the coefficients alone.
+        error = parameters.pairs[position][0]
+        if error < len(parameters.rule_order):
+            # Two rules that are one leave their correlations with any other error no room to differ.
+            at_edge |= on_ridge & space.prior.is_correlation
+        at_edge[[other for other, pair in parameters.pairs.items() if pair[0] == error]] = True
+    # Under separation the ridge is a straight line in the coefficients alone. The start may be far along it already.
     is_bounded = space.ends[space.is_free] > 0
-    onward = peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, peak.z))
-    runs_off = np.linalg.norm(onward) > max(0.05, 100 * np.linalg.norm(onward[is_bounded]))
+    from_zero = peak.z + np.linalg.solve(space.axes[space.is_free], space.origin[space.is_free])
+    ways = (peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, point)) for point in (peak.z, from_zero))
+    runs_off = any(np.linalg.norm(way) > max(0.05, 100 * np.linalg.norm(way[is_bounded])) for way in ways)
+    if runs_off and (on_ridge & (parameters.gain[1] != 0)).any():
+        # With scale=, a level ridge bends, and may lead as far from the start. Separation also fits some row exactly.
+        runs_off = np.abs(target.likelihood.by_unit(parameters.for_kernels(space.theta(peak.z)))).min() < _EXACT_FIT
     status = np.select(
         [
             space.is_held,
             ~space.is_free,
             at_edge,
-            on_ridge & runs_off & (space.parameters.kinds != "correlation"),
+            on_ridge & runs_off & (parameters.kinds != "correlation"),
             on_ridge,
         ],
         [FIXED, UNIDENTIFIED, BOUNDARY, SEPARATED, UNIDENTIFIED],
@@ -84,18 +93,18 @@ def status_notes(estimate: Estimate, hidden: list[int]) -> list[Note]:
     labels, notes = np.array(estimate.labels, dtype=object), []
     if estimate.has(SEPARATED).any():
         text = (
-            f"{listing(labels[estimate.has(SEPARATED)])} has no finite estimate: the likelihood keeps rising as it "
-            "grows, because these terms predict the response perfectly in some rows (separation). It is not "
-            "reported; any other estimates rest on the remaining rows. Remove or merge those terms, or use sample() "
-            "or map() with a proper prior."
+            f"There is no finite estimate of {listing(labels[estimate.has(SEPARATED)])}: the likelihood rises for "
+            "ever, because the regressors predict the response perfectly in some rows (separation). No value is "
+            "reported, and any other estimates rest on the remaining rows. Remove or merge those terms, or use "
+            "sample() or map() with a proper prior."
         )
         notes.append(Note(SeparationWarning, text))
     unidentified = estimate.has(UNIDENTIFIED)
     unidentified[hidden] = False
     if unidentified.any():
         text = (
-            f"The likelihood is flat along {listing(labels[unidentified])}, so the data do not identify it and it is "
-            "not reported. Simplify the model."
+            f"The data do not identify {listing(labels[unidentified])}: the likelihood is flat there, so no value is "
+            "reported. Simplify the model."
         )
         notes.append(Note(IdentificationWarning, text))
     return notes + _boundary_notes(estimate)
@@ -117,9 +126,9 @@ def _boundary_notes(estimate: Estimate) -> list[Note]:
             else "the boundary of its range"
         )
         texts.append(
-            f"{', '.join(f'{label} = {value:.4g}' for label, value in values.items())} is on {where}. It has no "
-            "standard error, test or interval, and the other standard errors treat it as known, so they are too "
-            f"small. Use model.profile({next(iter(values))!r}) or model.sample() instead."
+            f"The estimate {', '.join(f'{label} = {value:.4g}' for label, value in values.items())} is on {where}. "
+            "It has no standard error, test or interval, and the other standard errors treat it as known, so they "
+            f"are too small. Use model.profile({next(iter(values))!r}) or model.sample() instead."
         )
     return [Note(BoundaryWarning, text) for text in texts]
 

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_ldv._errors import (
-    DataError,
-)
+from bayes_ldv._errors import DataError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import (
     SEPARATED,
@@ -93,7 +91,7 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
         if peak.converged
         else np.zeros((len(peak.z), 1))
     )
-    status = statuses(space, peak, slopes)
+    status = statuses(target, peak, slopes)
     estimate = Estimate(
         method,
         parameters.labels,

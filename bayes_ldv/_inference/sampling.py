@@ -11,7 +11,7 @@ from bayes_ldv._errors import ConvergenceWarning, MultipleModesWarning, Specific
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Mode, Note
 from bayes_ldv._families.mills import compress
-from bayes_ldv._inference.charts import Chart, FoldedTarget, laplace_charts, refit
+from bayes_ldv._inference.charts import Chart, FoldedTarget, laplace_charts, refit, straightened
 from bayes_ldv._inference.convergence import MIN_ESS, Checks, diagnose
 from bayes_ldv._inference.findings import prior_influence
 from bayes_ldv._inference.nuts import run_nuts
@@ -23,9 +23,9 @@ from bayes_ldv._numerics.panel import PanelLikelihood
 
 # (tuning steps, target acceptance), from bold to careful. From the Laplace approximation, little tuning is needed.
 _CAUTION = ((200, 0.8), (300, 0.95), (600, 0.995))
-_MOST_ATTEMPTS = 4
-# A run that fails its checks with fewer effective draws than this share of all is thinned, up to the second figure.
-_POOR_EFFICIENCY, _MOST_THINNING = 0.25, 8
+_MOST_ATTEMPTS = 5
+# A run that mixes badly is repeated longer and thinned, so that about this share of its draws is effective.
+_EFFICIENCY, _LEAST_THINNING, _MOST_THINNING = 0.4, 3, 8
 _NOTABLE_MASS = 0.01
 # The quadrature's error in the log-likelihood may vary by this much over the posterior.
 _QUADRATURE_RANGE = 0.05
@@ -77,12 +77,13 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     _require_proper_posterior(prior, ml)
     # Several modes, or a likelihood with no interior maximum, nearly always diverge at the boldest setting.
     is_awkward = len(charts) > 1 or ml.has(SEPARATED).any()
+    charts = straightened(landscape.target, charts)
     run, settled = _run_until_sound(landscape.target, charts, replace(options, seed=seed), int(is_awkward))
 
     thetas = run.draws.reshape(len(run.z), -1)
     mean, modes, settings = thetas.mean(axis=0), _modes(run), run.settings
     root = compress((thetas - mean).T / np.sqrt(len(thetas) - 1))
-    notes = run.checks.notes() + _mode_notes(family, modes) + family.review(np.median(thetas, axis=0))
+    notes = run.checks.notes() + _mode_notes(family, modes) + family.review_draws(thetas)
     if not settled:
         text = (
             "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on "
@@ -130,19 +131,13 @@ def _run_until_sound(target: Target, charts: list[Chart], options: SamplerOption
         finer, settled = _with_enough_nodes(target, run.z[extremes], slack=3)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
         target, settled = finer, settled and not again
-        efficiency = run.checks.ess.min() / len(run.z)
-        if options.target_accept is None and run.checks.divergences:
-            again |= caution < len(_CAUTION) - 1
-            caution = min(caution + 1, len(_CAUTION) - 1)
-        if (
-            options.target_accept is None
-            and run.checks.mixes_badly
-            and efficiency < _POOR_EFFICIENCY
-            and thin < _MOST_THINNING
-        ):
-            # Thinning cannot give more effective draws than are kept.
-            again |= (enough := len(run.z) > 2 * MIN_ESS)
-            thin = min(thin * int(np.ceil(0.4 / max(efficiency, 0.05))), _MOST_THINNING) if enough else thin
+        may_adapt = options.target_accept is None
+        if may_adapt and run.checks.divergences and caution < len(_CAUTION) - 1:
+            caution, again = caution + 1, True
+        # Thinning cannot give more effective draws than are kept.
+        elif may_adapt and run.checks.mixes_badly and thin < _MOST_THINNING and len(run.z) > 2 * MIN_ESS:
+            shortfall = np.ceil(_EFFICIENCY * len(run.z) / max(run.checks.ess.min(), 1.0))
+            thin, again = min(thin * max(int(shortfall), _LEAST_THINNING), _MOST_THINNING), True
         if not again:
             break
         charts = [refit(chart, run.z[run.chart_of_draw == k], len(run.z)) for k, chart in enumerate(charts)]
@@ -164,7 +159,7 @@ def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int
     diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
     statistics = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
     z, chart_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
-    draws = target.space.theta(z).reshape(options.chains, options.draws, -1)
+    draws = target.space.theta(charts[0].bend.z(z) if charts[0].bend else z).reshape(options.chains, options.draws, -1)
     diagnostics, shown = diagnose(draws), np.setdiff1d(np.arange(len(parameters)), parameters.hidden)
     checks = Checks(
         [parameters.labels[k] for k in shown], {name: by[shown] for name, by in diagnostics.items()}, statistics
@@ -175,7 +170,9 @@ def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int
 
 
 def _modes(run: _Run) -> list[Mode]:
-    """The modes that hold a notable share of the draws, the heaviest first."""
+    """The modes that hold a notable share of the draws, the heaviest first, if there are several."""
+    if len(run.charts) == 1:
+        return []
     masses = np.bincount(run.chart_of_draw, minlength=len(run.charts)) / len(run.z)
     centres = [(run.charts[k].centre, float(masses[k])) for k in np.argsort(-masses) if masses[k] >= _NOTABLE_MASS]
     return [Mode(run.target.space.theta(centre), run.target(centre)[0], mass) for centre, mass in centres]

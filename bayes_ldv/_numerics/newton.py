@@ -16,6 +16,8 @@ from bayes_ldv._numerics.compiler import Array, Mask
 TIGHT = 1e-12
 _MOST_ITERATIONS = 400
 _MOST_UPDATES = 12
+# A climb that gains less than this in so many iterations is creeping along a ridge that bends.
+_CREEP, _CREEP_ITERATIONS = 1e-7, 40
 # The longest step in a bounded coordinate, which is a log or an atanh.
 _LONGEST_STEP = 1.0
 # Coordinates are scaled so that one informative row has information near 1. Less than this may be none at all.
@@ -82,7 +84,7 @@ def maximise(
     value, gradient = objective(z)
     flat, free, converged, iteration = np.empty((len(z), 0)), lower < upper, False, 0
     information, bounded = guess, np.isfinite(lower)
-    age = 0 if guess is None else 1
+    age, values_so_far = 0 if guess is None else 1, []
     while iteration < _MOST_ITERATIONS and np.isfinite(value + gradient.sum()):
         iteration += 1
         if information is None:
@@ -95,7 +97,9 @@ def maximise(
         distance = gradient @ step
 
         moved = None
-        if distance > (rough or TIGHT):
+        values_so_far.append(value)
+        is_creeping = iteration > _CREEP_ITERATIONS and value - values_so_far[-_CREEP_ITERATIONS] < _CREEP
+        if distance > (rough or (_CREEP if is_creeping else TIGHT)):
             moved = _line_search(objective, z, value, gradient, step, lower, upper, bounded)
         elif rough:
             converged = True

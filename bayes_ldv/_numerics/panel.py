@@ -1,23 +1,27 @@
-"""The marginal likelihood of groups that share a normal effect, by adaptive Gauss-Hermite quadrature.
+"""The marginal likelihood of groups that share a normal effect, by adaptive quadrature.
 
-The effect is sigma_u times a standard normal v, and is added to the first index of any row kernel. Each group's
-nodes are centred at the mode of its integrand and scaled by its curvature there (Liu and Pierce, 1994).
+The effect is sigma_u times a standard normal v, and is added to the first index of any row kernel.
 """
 
 import copy
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import Self
 
 import numpy as np
-from scipy.special import roots_hermitenorm
 
 from bayes_ldv._numerics.compiler import Array, Indices, address_of, at, compiled, floats, integers, keep, routine
 from bayes_ldv._numerics.elementary import exp
 from bayes_ldv._numerics.kernel import TILE
 from bayes_ldv._numerics.likelihood import HEADER, MOST_INPUTS, N_PARAMETERS, TABLE, Likelihood
-from bayes_ldv._numerics.normal import LOG_SQRT_2PI
+from bayes_ldv._numerics.panel_nodes import (
+    MOST_HERMITE_NODES,
+    NODE_COUNTS,
+    find_modes,
+    find_spans,
+    nodes_and_weights,
+    shift_and_sum,
+)
 from bayes_ldv._numerics.tiles import (
     BATCH,
     FIELDS,
@@ -29,70 +33,11 @@ from bayes_ldv._numerics.tiles import (
     chain,
     fill_inputs,
     fill_weights,
-    run_kernel,
 )
 
-NODE_COUNTS = (7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 450, 640, 900, 1280)
 _WORDS = HEADER + 8
 _SIGMA_U, _N_NODES, _RULE, _N_BATCHES, _BATCHES, _N_GROUPS, _ANCHORS, _MOMENTS = range(HEADER, _WORDS)
 _BATCH_ROWS = 2048
-_MOST_STEPS = 200
-# The nodes need only sit near the mode: this is the last Newton step, in standard deviations.
-_CLOSE_ENOUGH = 0.1
-_NUDGE = 1e-3
-
-
-@compiled
-def _shift_and_sum(
-    tiles: Indices, inputs: Array, first: int, sigma_u: float, v: Array, outputs: Array, row: int, sums: Array
-) -> None:
-    """Run the kernels with each group's effect at sigma_u * v, and add up one row of their output by group.
-
-    A tile's inputs end with two more rows: the multipliers, and the first index without the effect.
-    """
-    for g in range(len(sums)):
-        sums[g] = 0.0
-    for t in range(len(tiles)):
-        n, groups = tiles[t, SIZE], integers(tiles[t, UNITS], TILE)
-        shifted, multipliers, plain, output = inputs[t, 0], inputs[t, -2], inputs[t, -1], outputs[t, row]
-        for i in range(n):
-            shifted[i] = plain[i] + sigma_u * v[np.uint64(groups[i] - first)]
-        run_kernel(tiles[t], at(shifted), at(outputs[t]))
-        for i in range(n):
-            sums[np.uint64(groups[i] - first)] += multipliers[i] * output[i]
-
-
-@compiled
-def _find_modes(
-    tiles: Indices, inputs: Array, first: int, sigma_u: float, outputs: Array, mode: Array, spread: Array
-) -> None:
-    """Newton's method on a concave function, kept inside a bracket of its maximum."""
-    work = np.empty((5, len(mode)))
-    slope, nudged_slope, nudged, low, high = work[0], work[1], work[2], work[3], work[4]
-    for g in range(len(mode)):
-        low[g], high[g], spread[g] = -1e3, 1e3, 1.0
-    for _ in range(_MOST_STEPS):
-        for g in range(len(mode)):
-            nudged[g] = mode[g] + _NUDGE * spread[g]
-        _shift_and_sum(tiles, inputs, first, sigma_u, mode, outputs, 1, slope)
-        _shift_and_sum(tiles, inputs, first, sigma_u, nudged, outputs, 1, nudged_slope)
-        settled = True
-        for g in range(len(mode)):
-            rise = sigma_u * slope[g] - mode[g]
-            curvature = 1.0 + sigma_u * (slope[g] - nudged_slope[g]) / (_NUDGE * spread[g])
-            spread[g] = 1.0 / math.sqrt(curvature) if 1.0 < curvature < math.inf else 1.0
-            if rise > 0.0:
-                low[g] = mode[g]
-            else:
-                high[g] = mode[g]
-            step = rise * spread[g] * spread[g]
-            if abs(step) <= _CLOSE_ENOUGH * spread[g]:
-                mode[g] += step
-            else:
-                settled = False
-                mode[g] = mode[g] + step if low[g] < mode[g] + step < high[g] else 0.5 * (low[g] + high[g])
-        if settled:
-            break
 
 
 @compiled
@@ -134,20 +79,24 @@ def _evaluate(
         tiles = integers(header[TABLE] + 8 * FIELDS * batches[batch, 0], (n_tiles, FIELDS))
         inputs, outputs = np.empty((n_tiles, most + 3, TILE)), np.empty((n_nodes, n_tiles, most + 1, TILE))
         terms, by_group, mean = np.empty((n_nodes, n_groups)), np.empty((4, n_groups)), np.empty((most + 3, TILE))
-        mode, spread, v, log_integral = by_group[0], by_group[1], by_group[2], by_group[3]
+        centre, spread, v, log_integral = by_group[0], by_group[1], by_group[2], by_group[3]
         for t in range(n_tiles):
             fill_inputs(tiles[t], parameters, at(inputs[t]))
             fill_weights(tiles[t], nothing, inputs[t, -2])
             for i in range(tiles[t, SIZE]):
                 inputs[t, most + 2, i] = inputs[t, 0, i]
         for g in range(n_groups):
-            mode[g] = anchors[first + g]
-        _find_modes(tiles, inputs, first, sigma_u, outputs[0], mode, spread)
+            centre[g] = anchors[first + g]
+        find_modes(tiles, inputs, first, sigma_u, outputs[0], centre, spread)
+        for g in range(n_groups if header[_MOMENTS] else 0):
+            moments[0, first + g] = centre[g]
+        if n_nodes > MOST_HERMITE_NODES:
+            find_spans(tiles, inputs, first, sigma_u, outputs[0], centre, spread)
 
         for q in range(n_nodes):
             for g in range(n_groups):
-                v[g] = mode[g] + spread[g] * rule[0, q]
-            _shift_and_sum(tiles, inputs, first, sigma_u, v, outputs[q], nothing, terms[q])
+                v[g] = centre[g] + spread[g] * rule[0, q]
+            shift_and_sum(tiles, inputs, first, sigma_u, v, outputs[q], nothing, terms[q])
             for g in range(n_groups):
                 terms[q, g] += rule[1, q] - 0.5 * v[g] * v[g]
         _integrate(terms, log_integral, v)
@@ -161,7 +110,7 @@ def _evaluate(
                 for q in range(n_nodes):
                     shift += terms[q, g] * rule[0, q]
                     square += terms[q, g] * rule[0, q] * rule[0, q]
-                moments[0, first + g], moments[1, first + g] = mode[g], mode[g] + spread[g] * shift
+                moments[1, first + g] = centre[g] + spread[g] * shift
                 moments[2, first + g] = spread[g] * math.sqrt(square - shift * shift)
 
         # The score of the marginal likelihood is the mean score over the nodes, under their shares.
@@ -183,22 +132,13 @@ def _evaluate(
             fill_weights(tiles[t], weights_at, weights)
             for i in range(n):
                 g = groups[i] - first
-                by_sigma_u = weights[i] * (mode[g] * mean[0, i] + spread[g] * by_node[i])
+                by_sigma_u = weights[i] * (centre[g] * mean[0, i] + spread[g] * by_node[i])
                 gradient[header[_SIGMA_U]] += by_sigma_u
                 if scores_at:
                     scores[groups[i], header[_SIGMA_U]] += by_sigma_u
             chain(tiles[t], at(mean), weights, gradient, scores_at)
         keep(inputs)
     return total
-
-
-@cache
-def _rule(n_nodes: int) -> Array:
-    """Nodes, and the log weights that integrate exp(-v**2 / 2) f(v) / sqrt(2 pi) after a change of variable."""
-    nodes, weights = roots_hermitenorm(n_nodes)
-    # The outermost weights of a large rule underflow. Their nodes lie 36 standard deviations out.
-    nodes, weights = nodes[weights > 1e-290], weights[weights > 1e-290]
-    return np.array([nodes, np.log(weights) + nodes**2 / 2 - LOG_SQRT_2PI])
 
 
 class PanelLikelihood(Likelihood):
@@ -217,7 +157,7 @@ class PanelLikelihood(Likelihood):
         self._sigma_u, self._anchors, self.n_nodes = sigma_u, np.zeros(len(sizes)), NODE_COUNTS[0]
 
     def _own_words(self) -> list[int]:
-        rule = [_rule(self.n_nodes).shape[1], address_of(_rule(self.n_nodes))]
+        rule = [self.n_nodes, address_of(nodes_and_weights(self.n_nodes))]
         batches = [len(self._batches) - 1, address_of(self._batches)]
         return [self._sigma_u, *rule, *batches, self.n_units, address_of(self._anchors), 0]
 

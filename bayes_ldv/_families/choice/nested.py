@@ -20,6 +20,21 @@ from bayes_ldv._numerics.kernels.choice import nested_choice
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.tiles import Index, Segment
 
+_VANISHING, _LIKELY = 0.01, 0.9
+_ABOVE_ONE = (
+    "A tau above 1 is outside (0, 1], where the model describes utility maximisation for all values of the regressors. "
+    "It says that the nest's alternatives are worse substitutes for one another than for those outside it. Reconsider "
+    "the nests, or fix that tau at 1."
+)
+_NEGATIVE = (
+    "A negative tau is outside (0, 1], and contradicts utility maximisation: improving an alternative would make its "
+    "nest less likely. Reconsider the nests, or fix that tau at 1."
+)
+_NEAR_ZERO = (
+    "A tau so near 0 has usually run there, along with the coefficients: the regressors explain the choice within the "
+    "nest, but not the choice of the nest. Add regressors, reconsider the nests, or use sample()."
+)
+
 
 class Nested(Conditional):
     def __init__(
@@ -122,13 +137,24 @@ class Nested(Conditional):
         return None
 
     def review(self, theta: Array) -> list[Note]:
-        outside = [f"{self.parameters.labels[k]} = {theta[k]:.3f}" for k in self.tau if not 0 < theta[k] <= 1]
-        text = (
-            f"{', '.join(outside)} is outside (0, 1]. The model then does not describe utility maximisation for all "
-            "values of the regressors: it says that alternatives in the nest are worse substitutes for one another "
-            "than for those outside it. Reconsider the nests, or fix that tau at 1."
-        )
-        return [Note(BoundaryWarning, text)] if outside else []
+        texts, is_vanishing = [], self.scaled & (theta[self.tau] > 0) & (theta[self.tau] < _VANISHING)
+        for found, meaning in (
+            (theta[self.tau] > 1, _ABOVE_ONE),
+            (theta[self.tau] <= 0, _NEGATIVE),
+            (is_vanishing, _NEAR_ZERO),
+        ):
+            if found.any():
+                values = ", ".join(f"{self.parameters.labels[k]} = {theta[k]:.3g}" for k in self.tau[found])
+                texts.append(f"{values}. {meaning}")
+        return [Note(BoundaryWarning, text) for text in texts]
+
+    def review_draws(self, thetas: Array) -> list[Note]:
+        notes = []
+        for relation, outside, meaning in (("> 1", thetas > 1, _ABOVE_ONE), ("< 0", thetas < 0, _NEGATIVE)):
+            shares = {self.parameters.labels[k]: outside[:, k].mean() for k in self.tau}
+            if likely := [f"P({label} {relation}) = {share:.2f}" for label, share in shares.items() if share > _LIKELY]:
+                notes.append(Note(BoundaryWarning, f"{', '.join(likely)}. {meaning}"))
+        return notes
 
     def _log_probabilities(self, sets: ChoiceSets) -> Callable[[Array, Array], Array]:
         nest = self.nest_of[sets.alternative]
