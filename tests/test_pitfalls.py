@@ -525,3 +525,51 @@ def test_separation_in_a_rule_is_named_whichever_way_it_goes(mroz, value):
     frame = mroz.assign(marked=(mroz.inlf == value) & (mroz.index % 4 == 0))
     with pytest.warns(ldv.SeparationWarning, match="marked"):
         ldv.heckman(WAGE, frame, selection=f"{WORK} + marked").mle()
+
+
+def test_what_grows_with_a_separated_number_is_not_reported():
+    # The smallest positive amount is tiny beside the largest, so the coefficient has far to go.
+    rng = np.random.default_rng(0)
+    x, spent = rng.normal(size=600), np.where(np.arange(600) % 2, np.geomspace(0.05, 3000, 600), 0)
+    frame = pd.DataFrame({"x": x, "spent": spent, "y": (spent > 0) | (x + rng.logistic(size=600) > 1)})
+    with pytest.warns(ldv.SeparationWarning):
+        fit = ldv.logit("y ~ x + spent", frame).mle()
+    with pytest.warns(ldv.IdentificationWarning):
+        effects = fit.effects()["estimate"]
+    rest = ldv.logit("y ~ x", frame[spent == 0]).mle().effects()["estimate"]
+    assert np.isnan(effects["spent"])
+    assert effects["x"] == pytest.approx(rest["x"] / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("rule", ["lwage.notna()", "I(~lwage.isna())", "np.isfinite(lwage)"])
+def test_selection_by_whether_the_outcome_is_there(mroz, rule):
+    expected = ldv.heckman(WAGE, mroz, selection=WORK).mle()
+    assert_allclose(ldv.heckman(WAGE, mroz, selection=WORK.replace("inlf", rule)).mle().params, expected.params)
+
+
+def test_brackets_are_a_factor(mroz):
+    frame = mroz.assign(band=np.select([mroz.age < 40, mroz.age > 45], ["<40", ">45"], "40-45"))
+    assert len(ldv.probit("inlf ~ band", frame).labels) == 3
+
+
+def test_contrasts_start_from_the_chosen_base(mroz):
+    frame = mroz.assign(kids=mroz.kidsge6.clip(upper=2))
+    fit = ldv.linear("hours ~ C(kids, Treatment(2))", frame).mle()
+    assert_allclose(fit.effects()["estimate"], fit.params[1:3])
+
+
+def test_a_category_that_no_row_has_does_not_stop_predictions(mroz):
+    frame = mroz.assign(area=pd.Categorical(np.where(mroz.city, "city", "farm"), ["none", "farm", "city"]))
+    fit = ldv.linear("hours ~ area + C(kidslt6 > 1)", frame).mle()
+    assert fit.predict(frame.copy())["estimate"].mean() == pytest.approx(mroz.hours.mean())
+
+
+def test_mcfaddens_r2_is_the_same_for_grouped_trials(mroz):
+    cells = mroz.groupby("educ", as_index=False).inlf.agg(["sum", "size"])
+    grouped, single = ldv.logit("sum ~ educ", cells, trials="size").mle(), ldv.logit("inlf ~ educ", mroz).mle()
+    assert grouped.statistics["mcfadden_r2"] == pytest.approx(single.statistics["mcfadden_r2"])
+
+
+def test_statas_factor_mark_gets_its_translation(mroz):
+    with pytest.raises(ldv.SpecificationError, match=re.escape("Write C(educ)")):
+        ldv.probit("inlf ~ i.educ", mroz)

@@ -218,3 +218,13 @@ def test_an_empty_cell_of_two_rules_leaves_the_third_correlated():
     with pytest.warns(ldv.BoundaryWarning):
         fit = ldv.multivariate_probit(["a ~ x", "b ~ x", "c ~ x"], frame).mle()
     assert_allclose(fit.params[["rho_selection[a|c]", "rho_selection[b|c]"]], 0.6, atol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_ldv.LdvWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_a_recursive_probit_is_never_beaten_by_a_held_correlation(seed):
+    x, z, u, v = np.random.default_rng(seed).normal(size=(4, 150))
+    frame = pd.DataFrame({"x": x, "z": z, "a": 0.3 * x + 0.2 * z + u > 0})
+    model = ldv.multivariate_probit(["a ~ x + z", "b ~ x + a"], frame.assign(b=0.5 * frame.a - 0.4 * x + v > 0.5))
+    held = [model.mle(fix={"rho_selection": rho}).loglik for rho in (-0.99, -0.8, 0, 0.8, 0.99)]
+    assert model.mle().loglik > max(held) - 1e-6

@@ -20,7 +20,10 @@ def tails(level: float) -> tuple[float, float]:
 
 
 def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | None = None) -> pd.DataFrame:
-    """Wald intervals use the log of a sigma and the atanh of a correlation, so that they stay in range."""
+    """Wald intervals use the log of a sigma and the atanh of a correlation, so that they stay in range.
+
+    A correlation's z is on that scale too, so that its p-value agrees with its interval.
+    """
     estimate, quantiles = estimate or result.estimate, np.array(tails(level))
     value, se = estimate.reported, estimate.se
     table = pd.DataFrame({"estimate": value, "se": se}, index=estimate.labels)
@@ -34,7 +37,7 @@ def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | 
     positive, correlation = (kinds == "positive") & (value > 0), kinds == "correlation"
     with np.errstate(all="ignore"):
         bounded = [value * np.exp(reach / value), np.tanh(np.arctanh(value) + reach / (1 - value**2))]
-        z = np.where(kinds == "positive", np.nan, value / se)
+        z = np.select([kinds == "positive", correlation], [np.nan, np.arctanh(value) * (1 - value**2)], value) / se
     table["lower"], table["upper"] = np.select([positive, correlation], bounded, value + reach)
     return table.assign(z=z, pvalue=2 * ndtr(-np.abs(z)))
 

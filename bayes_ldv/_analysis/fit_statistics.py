@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from bayes_ldv._analysis.chi_square import is_sandwich
 from bayes_ldv._families.continuous import Continuous
-from bayes_ldv._families.estimate import FIXED
+from bayes_ldv._families.estimate import FIXED, UNIDENTIFIED
 from bayes_ldv._inference.optimise import plain_fit
 from bayes_ldv._inference.result import Result
 
@@ -36,9 +36,11 @@ def _compute(result: Result) -> dict[str, float]:
     restrictions = family.null_restrictions()
     if restrictions and not result.estimate.has(FIXED).any() and (null := plain_fit(family, restrictions)).converged:
         statistics["restricted_loglik"], lr = null.loglik, 2 * (loglik - null.loglik)
-        if not is_sandwich(result):
+        if not (is_sandwich(result) or result.estimate.has(UNIDENTIFIED).any()):
             statistics |= {"lr": lr, "lr_df": len(restrictions), "lr_pvalue": chdtrc(len(restrictions), max(lr, 0))}
         # A density changes with the outcome's units, and this ratio would change with it.
         if not isinstance(family, Continuous) and null.loglik < 0:
-            statistics["mcfadden_r2"] = 1 - loglik / null.loglik
+            # Without the binomial coefficients, so that grouping the same trials does not change it.
+            constant = family.likelihood.constant
+            statistics["mcfadden_r2"] = 1 - (loglik - constant) / (null.loglik - constant)
     return statistics

@@ -31,7 +31,7 @@ _STACKED_ROWS = 12_000
 
 def levels_of(family: Family, name: str) -> list[Any] | None:
     """The levels of a factor or a boolean, with the base first. None for a number."""
-    found = [terms.levels[name] for terms in family.terms.values() if name in terms.levels]
+    found = [terms.base_first(name) for terms in family.terms.values() if name in terms.levels]
     if found:
         return list(dict.fromkeys(itertools.chain(*sorted(found, key=len))))
     if pd.api.types.infer_dtype(family.sample.frame[name]) == "boolean":

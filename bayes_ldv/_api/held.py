@@ -99,10 +99,11 @@ class Sensitivity(_Printed):
         cov: str,
         cluster: str | None,
         effect: Mapping[str, Any],
+        progress: bool,
     ) -> None:
         tails(level)
         family, effect = model._family, dict(effect)
-        bar = Bar(f"Holding {parameter} along the grid", show=effect.pop("progress", True))
+        bar = Bar(f"Holding {parameter} along the grid", show=progress)
         position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
         ridge = Ridge(family, position, CovarianceChoice(family, cov, cluster))
         values = values or default_grid(ridge.best.values[position])

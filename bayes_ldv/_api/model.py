@@ -18,7 +18,7 @@ from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posterior_mode
+from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result, settled_loglik
 from bayes_ldv._reporting.layout import Summary
@@ -138,7 +138,7 @@ class Model:
 
     def two_step(self) -> Fit:
         """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first."""
-        estimate = self._family.two_step(plain_fit)
+        estimate = self._family.two_step(searching_fit)
         return self._announce(replace(estimate, notes=estimate.notes + self._family.review(estimate.values)))
 
     def min_chi2(self) -> Fit:
@@ -200,6 +200,7 @@ class Model:
         level: float = 0.95,
         cov: str = "hessian",
         cluster: str | None = None,
+        progress: bool = True,
         **effect: Any,
     ) -> Sensitivity:
         """Does selection change the answer? An ML estimate as a correlation is held at each value of a grid.
@@ -217,18 +218,22 @@ class Model:
             of an estimate beyond 0.9.
         cov, cluster
             As in `mle`.
+        progress
+            Whether to show a progress bar once the wait is noticeable.
         effect
             For an effect, arguments of ``fit.effects``, such as ``what='latent'``.
         """
-        return Sensitivity(self, parameter, of, grid, level, cov, cluster, effect)
+        return Sensitivity(self, parameter, of, grid, level, cov, cluster, effect, progress)
 
-    def prior_check(self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0) -> CheckTable:
+    def prior_check(
+        self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0, *, progress: bool = True
+    ) -> CheckTable:
         """What the priors expect of the data: the table of ``fit.predictive_check``, with parameters from the prior.
 
         Weak priors give wide intervals that hold the observed values. One far outside means that the priors all but
         rule out these data. ``.plot()`` draws the table.
         """
-        return check_table(prior_check(self._family, self._prior, draws, level, seed))
+        return check_table(prior_check(self._family, self._prior, draws, level, seed, progress=progress))
 
     def to_pymc(self) -> "pm.Model":
         """A fresh `pm.Model` with the density that `sample` samples, to extend or to sample in another way."""
@@ -244,5 +249,6 @@ class Model:
         """The rows in use, with responses drawn from the model at these values. The same factory call fits the result.
 
         A transformed response such as ``log(y)`` is written to a column of that name, which formulas then prefer.
+        A row with a weight gets one draw, which then counts that many times. `monte_carlo` draws each repeat.
         """
         return self._family.simulated_frame(self._family.parameters.complete(params), np.random.default_rng(seed))

@@ -112,6 +112,17 @@ class Terms:
             if factor.coded_column and "categories" in states.get(factor.code, (None, {}))[1]
         }
 
+    def base_first(self, name: str) -> list[Any]:
+        """A factor's levels, led by the one that has no dummy of its own, if there is just one."""
+        levels = self.levels[name]
+        owners = [factor.expression for factor in self.formula.factors if factor.coded_column == name]
+        bases = [
+            level
+            for level in levels
+            if not any(f"{owner}[T.{level}]" in column for owner in owners for column in self.names)
+        ]
+        return bases + [level for level in levels if level not in bases] if len(bases) == 1 else levels
+
     def matrix(self, frame: pd.DataFrame, *, lenient: bool = False) -> Array:
         """The design for any rows. A row with an empty cell is NaN, as is one with an unknown level if `lenient`."""
         if frame is self._frame and len(self.rows) == len(frame):
@@ -121,10 +132,13 @@ class Terms:
         for name, levels in self.levels.items():
             unknown = usable & ~inputs[name].isin(levels).to_numpy()
             if unknown.any() and not lenient:
+                remedy = "Recode or remove those rows."
+                if self._frame[name].isin(inputs[name][unknown]).any():
+                    remedy = "Only rows without the outcome have it: merge levels, or average over rows='selected'."
                 raise DataError(
                     f"Column {name!r} has the level {listing(map(level_name, inputs[name][unknown].unique()))} "
                     f"(first in row {row_name(frame, unknown.argmax())}), which is not among the rows that fitted "
-                    f"{self.formula.text!r}: they have {listing(map(level_name, levels))}. Recode or remove those rows."
+                    f"{self.formula.text!r}: they have {listing(map(level_name, levels))}. {remedy}"
                 )
             usable &= ~unknown
         for name, column in inputs.items():
@@ -134,12 +148,15 @@ class Terms:
         if usable.any():
             self._require_row_by_row()
             part = inputs if usable.all() else inputs[usable].reset_index(drop=True)
-            for name, levels in self.levels.items():
-                if not self._numeric[name]:
-                    part[name] = pd.Categorical(part[name].astype(object), categories=levels)
-            for k, column in enumerate(self._evaluate(part, len(part)).values()):
+            for k, column in enumerate(self._evaluate_with_levels(part).values()):
                 matrix[slice(None) if usable.all() else usable, k] = column
         return matrix
+
+    def _evaluate_with_levels(self, inputs: pd.DataFrame) -> dict[str, Array]:
+        for name, levels in self.levels.items():
+            if not self._numeric[name]:
+                inputs[name] = pd.Categorical(inputs[name].astype(object), categories=levels)
+        return self._evaluate(inputs, len(inputs))
 
     def _require_row_by_row(self) -> None:
         if self._whole_column_terms:
@@ -157,7 +174,7 @@ class Terms:
         if named := [factor.expression for factor in self.formula.factors if factor.aggregates]:
             return named
         rows = self.rows[:: max(1, len(self.rows) // 3)][:3][::-1]
-        alone = self._evaluate(inputs_of(self.formula.factors, self._frame.iloc[rows]), len(rows))
+        alone = self._evaluate_with_levels(inputs_of(self.formula.factors, self._frame.iloc[rows]))
         together = zip(self.names, self.columns, strict=True)
         return [name for name, column in together if not np.allclose(alone[name], column[rows], rtol=1e-7, atol=1e-10)]
 

@@ -28,6 +28,7 @@ MAX_LEVELS = 2_000
 _SPLINE_REACH = 0.01
 _MODULES = ("np", "contr")
 _OTHER_DIALECTS = {"factor": "C", "ln": "log", "ns": "cr"}
+_PRESENCE = ("notna", "notnull", "isna", "isnull", "isnan", "isfinite")
 _AGGREGATES = {
     prefix + name
     for name in ("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "average", "mode")
@@ -173,7 +174,7 @@ class Factor:
         if where is not None and not where.all():
             if self.is_column and (column := frame[self.expression]).dtype == np.float64:
                 return column.where(where)
-            values = self.evaluate(frame.loc[where, list(self.needs(frame))]).set_axis(np.flatnonzero(where))
+            values = self.evaluate(frame.loc[where, list(self._reads(frame))]).set_axis(np.flatnonzero(where))
             values.attrs = frame.attrs
             return plain(values.reindex(range(len(frame))).set_axis(frame.index))
         # A simulated frame holds a transformed response under the expression's own name.
@@ -189,11 +190,24 @@ class Factor:
                 values.array if isinstance(values, pd.Series) else values, frame.index, name=self.expression
             )
         column.attrs = frame.attrs
-        return plain(column).mask(inputs.isna().any(axis=1).to_numpy()).pipe(plain)
+        return plain(column).mask(inputs[list(self.needs(frame))].isna().any(axis=1).to_numpy()).pipe(plain)
+
+    def _reads(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        return (self.expression,) if self.expression in frame.columns else self.columns
 
     def needs(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        """The columns that `evaluate` reads in this frame."""
-        return (self.expression,) if self.expression in frame.columns else self.columns
+        """The columns that must have a value for `evaluate` to give one. In wage.notna(), wage need not."""
+        return tuple(name for name in self._reads(frame) if name not in self.tested_for_presence)
+
+    @cached_property
+    def tested_for_presence(self) -> set[str]:
+        """The columns of which it only asks whether they have a value."""
+        nodes = [] if self.is_column else list(ast.walk(self._syntax))
+        tests = [node for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _PRESENCE]
+        subjects = [test.args[0] if test.args else getattr(test.func, "value", None) for test in tests]
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        tested, read = ({restored(node.id) for node in names if (node in subjects) == side} for side in (True, False))
+        return tested - read
 
 
 @dataclass(frozen=True, eq=False)

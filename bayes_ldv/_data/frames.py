@@ -1,6 +1,7 @@
 """Turn whatever table a user holds into a pandas frame, and its columns into plain numbers or factors."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from bayes_ldv._errors import DataError, SpecificationError, suggestion
 
 # As pandas' infer_dtype names them.
 NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+_STATA_MARK = re.compile(r"(c|i|ib\d+)\.(.+)")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -48,6 +51,8 @@ def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
         raise DataError("The data's columns have several levels of names. Give each column one name.")
     if name not in frame.columns:
         hint = "It is in the index: pass data.reset_index()." if name in frame.index.names else ""
+        if (marked := _STATA_MARK.fullmatch(name)) and marked[2] in frame.columns:
+            hint = f"Write {marked[2] if marked[1] == 'c' else f'C({marked[2]})'} for Stata's {name}."
         raise SpecificationError(
             f"The data have no column {name!r}, which {role} names. {hint or suggestion(name, frame.columns)}"
         )

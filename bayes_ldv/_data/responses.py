@@ -90,8 +90,8 @@ def binary(column: pd.Series) -> Response:
         raise DataError(
             f"The response {column.name!r} must have two values, but has {len(present)}: "
             f"{listing(map(level_name, counts[counts > 0].index))}. {level_name(rarest)!r} is in row "
-            f"{row_name(column, (column == rarest).to_numpy().argmax())}. Recode it; for counts of successes, pass "
-            "trials=."
+            f"{row_name(column, (column == rarest).to_numpy().argmax())}. Recode it. For counts of successes, "
+            "probit(), logit() and cloglog() take trials=."
         )
     return _coded(column, _levels(column))
 

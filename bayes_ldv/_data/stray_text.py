@@ -31,8 +31,11 @@ def stray_text(column: pd.Series) -> tuple[int, str] | None:
 def _mostly_numbers(cells: pa.Array) -> bool:
     cells = cells.filter(pc.invert(pc.is_in(cells, pa.array([None, "", *MISSING], cells.type))))
     numeric = matches(cells, DECORATED_NUMBER)
-    if numeric.true_count == 0 or 2 * numeric.true_count >= len(cells):
-        return bool(numeric.true_count)
+    # Where the only numbers are bounds, such as <25 and >35 beside 25-35, the column holds brackets.
+    if numeric.true_count == pc.and_(numeric, matches(cells, "[<>].*")).true_count:
+        return False
+    if 2 * numeric.true_count >= len(cells):
+        return True
     # A wage that is "refused" in most rows is still a number: it has many values, and the text has few.
     numbers, words = (len(pc.unique(cells.filter(mask))) for mask in (numeric, pc.invert(numeric)))
     return numbers >= max(_MANY_VALUES, 3 * words)

@@ -19,7 +19,7 @@ from bayes_ldv._errors import DataError, DataWarning, SpecificationError
 from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.groups import Groups
-from bayes_ldv._families.links import PROBIT, Link
+from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.kernel import Kernel
@@ -215,9 +215,10 @@ class LatentFamily(Family):
             sigma_u = abs(theta[self.sigma_u])
             if pools and self.link is PROBIT:
                 return quantity(theta, mean, np.hypot(scale, sigma_u))
-            # The trapezoid rule is good to nine digits at a step of half the effect's and the error's scale.
+            # The trapezoid rule is good to eight digits at these steps, in units of the effect's and the error's scale.
             ratio = sigma_u / np.nanmin(scale, initial=np.inf) if np.isfinite(scale).any() else 1.0
-            nodes = np.linspace(-7, 7, 1 + 28 * int(np.ceil(min(max(ratio, 1.0), 100.0))))
+            step = 1 / np.hypot(1 / 0.9, min(ratio, 100.0) / (0.9 if self.link is LOGIT else 0.5))
+            nodes = step * np.arange(-(reach := int(np.ceil(7 / step))), reach + 1)
             weights = np.exp(-(nodes**2) / 2)
             terms = (w * quantity(theta, mean + sigma_u * v, scale) for v, w in zip(nodes, weights, strict=True))
             return sum(terms, np.zeros(1)) / weights.sum()

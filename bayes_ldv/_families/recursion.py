@@ -41,6 +41,10 @@ class Recursion:
     def __bool__(self) -> bool:
         return any(self._parents.values())
 
+    def joins(self, first: int, second: int) -> bool:
+        """Whether one of these equations has the other's response as a regressor."""
+        return first in self._parents[second] or second in self._parents[first]
+
     def design(self, k: int, drawn: dict[int, tuple[Response, Array]]) -> Array:
         """An equation on every row, with the responses drawn so far. NaN where its regressors are unknown."""
         if not self._parents[k]:

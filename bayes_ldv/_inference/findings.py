@@ -53,8 +53,8 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
         at_edge[[other for other, pair in parameters.pairs.items() if pair[0] == error]] = True
     # Under separation the ridge is a straight line in the coefficients alone. The start may be far along it already.
     is_bounded = space.ends[space.is_free] > 0
-    from_zero = peak.z + np.linalg.solve(space.axes[space.is_free], space.origin[space.is_free])
-    ways = (peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, point)) for point in (peak.z, from_zero))
+    points = peak.z, space.from_no_effects(peak.z)
+    ways = (peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, point)) for point in points)
     runs_off = any(np.linalg.norm(way) > max(0.05, 100 * np.linalg.norm(way[is_bounded])) for way in ways)
     if runs_off and (on_ridge & (parameters.gain[1] != 0)).any():
         # With scale=, a level ridge bends, and may lead as far from the start. Separation also fits some row exactly.
@@ -176,8 +176,8 @@ def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[
     if ml.converged and (moved := shift > _NOTABLE_SHIFT).any():
         whose = "The priors, yours and the defaults together," if prior.own else "The default priors"
         text = (
-            f"{whose} move {listing(labels[moved])} by up to {shift[moved].max():.1f} standard deviations from "
-            "maximum likelihood. Compare with mle(), and report the priors or try others with priors=."
+            f"{whose} move {listing(labels[moved])} by up to {shift[moved].max():.1f} posterior standard deviations "
+            "from maximum likelihood. Compare with mle(), and report the priors or try others with priors=."
         )
         notes.append(Note(PriorWarning, text))
     return notes

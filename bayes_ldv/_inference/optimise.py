@@ -27,6 +27,11 @@ def plain_fit(family: Family, fix: dict[str, float] | None = None, start: Array 
     return maximum_likelihood(family, family.parameters.partial(fix or {}, "fix="), anchor=start, search=False)
 
 
+def searching_fit(family: Family, fix: dict[str, float] | None = None, start: Array | None = None) -> Estimate:
+    """The `Fitter` for a first step that is itself reported."""
+    return maximum_likelihood(family, family.parameters.partial(fix or {}, "fix="), anchor=start)
+
+
 def explore(
     family: Family,
     prior: Prior,
@@ -92,6 +97,10 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
         else np.zeros((len(peak.z), 1))
     )
     status = statuses(target, peak, slopes)
+    flat = None
+    if SEPARATED in status or (UNIDENTIFIED in status and peak.flat.size):
+        # As long as the way that the climb has come, so that whatever grows with that way shows it.
+        flat = slopes @ peak.flat * max(1.0, float(np.linalg.norm(peak.flat.T @ space.from_no_effects(peak.z))))
     estimate = Estimate(
         method,
         parameters.labels,
@@ -102,7 +111,7 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
         converged=peak.converged and landscape.quadrature_settled,
         covariance=covariance.description,
         other_modes=[Mode(space.theta(other.z), other.value) for other in others],
-        flat=slopes @ peak.flat if SEPARATED in status or (UNIDENTIFIED in status and peak.flat.size) else None,
+        flat=flat,
         nodes=getattr(likelihood, "n_nodes", None),
     )
     notes = [

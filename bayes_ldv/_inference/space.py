@@ -111,6 +111,12 @@ class Space:
         offset = (self._unconstrain(theta) - self.origin)[self.is_free]
         return np.linalg.solve(self.axes[self.is_free], offset) if len(offset) else offset
 
+    def from_no_effects(self, z: Array) -> Array:
+        """z as measured from the unbounded parameters' default prior means, where no regressor has an effect."""
+        means = np.concatenate([block.mean for block in self.parameters.blocks.values()])
+        offset = np.where(self.ends == 0, self.origin - means, 0.0)[self.is_free]
+        return z + np.linalg.solve(self.axes[self.is_free], offset)
+
     def coordinate(self, position: int) -> int:
         return int(self.is_free[:position].sum())
 

@@ -13,6 +13,7 @@ from bayes_ldv._families.base import Family, count
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Note
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.panel_nodes import MOST_HERMITE_NODES
 from bayes_ldv._reporting.layout import Facts, Grid, Paragraph, Part, Summary, fixed, number, pvalue
 
 _METHODS = {
@@ -77,7 +78,8 @@ def estimator_facts(result: Result) -> dict[str, str]:
     if estimate.draws is None:
         facts["Standard errors"] = estimate.covariance
     if estimate.nodes:
-        facts["Quadrature"] = f"adaptive Gauss-Hermite, {estimate.nodes} nodes"
+        rule = "Gauss-Hermite" if estimate.nodes <= MOST_HERMITE_NODES else "trapezoid"
+        facts["Quadrature"] = f"adaptive {rule}, {estimate.nodes} nodes"
     if estimate.method in ("mle", "map"):
         facts["Convergence"] = "converged" if estimate.converged else "NOT CONVERGED"
     return facts | estimate.facts

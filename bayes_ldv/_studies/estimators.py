@@ -15,7 +15,7 @@ from bayes_ldv._errors import ConvergenceWarning, SpecificationError, suggestion
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, Estimate
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posterior_mode
+from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
 from bayes_ldv._inference.priors import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -67,7 +67,7 @@ def fit_by(
         case "map":
             estimate = posterior_mode(family, prior)
         case "two_step":
-            estimate = family.two_step(plain_fit)
+            estimate = family.two_step(searching_fit)
             estimate = replace(estimate, notes=estimate.notes + family.review(estimate.values))
         case "min_chi2":
             estimate = family.min_chi2()

@@ -108,6 +108,8 @@ def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> dict[str,
 
 def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> list[Array]:
     """Leave out the rows that lack what their rules need. Returns each rule's value in every row."""
+    for name in (name for rule in rules for name in sorted(rule.response.tested_for_presence)):
+        screen.use(name, "selection=")
     unseen = [screen.empty(rule.response.needs(screen.frame), "selection=") for rule in rules]
     if sequential:
         screen.lacking(np.all(unseen, axis=0), "every rule is empty")

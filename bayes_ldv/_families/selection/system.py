@@ -92,7 +92,15 @@ class SelectionSystem(Family):
         return SecondSteps(self.layout, self._first_step(fit)).estimate()
 
     def searched(self) -> list[int]:
-        return list(self.layout.outcome_correlations())
+        """A rule is like an outcome where another decides who is asked, or is its regressor."""
+        n_rows, found = [len(rule.equation.rows) for rule in self.layout.rules], self.layout.outcome_correlations()
+        return list(found) + [
+            position
+            for position, (j, k) in self.parameters.pairs.items()
+            if j < len(n_rows)
+            and position not in [*found, *self.parameters.hidden]
+            and (n_rows[j] != n_rows[k] or self._recursion.joins(j, k))
+        ]
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         return selection_predictor(self.layout, frame, what, **options)
