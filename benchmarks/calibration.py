@@ -16,8 +16,6 @@ import bayes_ldv as ldv
 from bayes_ldv._studies.study import tally_reasons
 
 ROWS = 120
-# The default priors often draw group effects that dwarf the error, where the quadrature takes many times as long.
-MODEST_EFFECTS = {"sigma_u": "Normal(0, 0.8)"}
 
 
 def template_data() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -55,6 +53,7 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
     on_rows: dict[str, tuple[Callable[..., ldv.Model], object, dict[str, object]]] = {
         "linear": (ldv.linear, "y ~ x", {}),
         "probit": (ldv.probit, "event ~ x", {}),
+        "logit": (ldv.logit, "event ~ x", {}),
         "logit-trials": (ldv.logit, "successes ~ x", {"trials": "n"}),
         "cloglog": (ldv.cloglog, "event ~ x", {}),
         "ordered_probit": (ldv.ordered_probit, "grade ~ x", {}),
@@ -64,19 +63,24 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
         "truncated": (ldv.truncated, "positive ~ x", {}),
         "interval": (ldv.interval, "low + high ~ x", {}),
         "probit-scale": (ldv.probit, "event ~ x", {"scale": "~ z"}),
+        "ordered_probit-scale": (ldv.ordered_probit, "grade ~ x", {"scale": "~ z"}),
         "tobit-scale": (ldv.tobit, "censored ~ x", {"scale": "~ z"}),
-        "probit-panel": (ldv.probit, "event ~ x", {"group": "id", "priors": MODEST_EFFECTS}),
-        "tobit-panel": (
-            ldv.tobit,
-            "censored ~ x",
-            {"group": "id", "priors": MODEST_EFFECTS | {"sigma": "Normal(1, 0.2)"}},
-        ),
+        "linear-panel": (ldv.linear, "y ~ x", {"group": "id"}),
+        "probit-panel": (ldv.probit, "event ~ x", {"group": "id"}),
+        "logit-panel": (ldv.logit, "event ~ x", {"group": "id"}),
+        "cloglog-panel": (ldv.cloglog, "event ~ x", {"group": "id"}),
+        "ordered_probit-panel": (ldv.ordered_probit, "grade ~ x", {"group": "id"}),
+        "ordered_logit-panel": (ldv.ordered_logit, "grade ~ x", {"group": "id"}),
+        "tobit-panel": (ldv.tobit, "censored ~ x", {"group": "id"}),
+        "truncated-panel": (ldv.truncated, "positive ~ x", {"group": "id"}),
+        "interval-panel": (ldv.interval, "low + high ~ x", {"group": "id"}),
         "heckman": (ldv.heckman, "y_if_s ~ x", {"selection": "s ~ z"}),
         "heckman-binary": (ldv.heckman, "event_if_s ~ x", {"selection": "s ~ z", "outcome": "binary"}),
         "tobit3": (ldv.tobit3, "y_if_s ~ x", {"selection": "hours ~ z"}),
         "switching": (ldv.switching, "y ~ x", {"selection": "s ~ z"}),
         "multivariate_probit": (ldv.multivariate_probit, ["s ~ z", "t ~ w"], {}),
         "two-rules": (ldv.multi_selection, "y_if_both ~ x", {"selection": ["s ~ z", "t ~ w"]}),
+        "sequential-rules": (ldv.multi_selection, "y_if_both ~ x", {"selection": ["s ~ z", "t_if_s ~ w"]}),
     }
     nests = {"first": ["a", "b"], "second": ["c", "d"]}
     builders: dict[str, Callable[[], ldv.Model]] = {
@@ -85,6 +89,7 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
     return builders | {
         "conditional_logit": partial(ldv.conditional_logit, "chosen ~ x", choices, **long),
         "nested_logit": partial(ldv.nested_logit, "chosen ~ x", choices, nests=nests, **long),
+        "nested_logit-unscaled": partial(ldv.nested_logit, "chosen ~ x", choices, nests=nests, scaled=False, **long),
     }
 
 
@@ -105,7 +110,7 @@ def main() -> None:
     builders, wrong = models(), wrong_likelihoods()
     names = [*builders, *wrong]
     parser = evidence.parser(__doc__)
-    parser.add_argument("--replications", type=int, default=100, help="for each model")
+    parser.add_argument("--replications", type=int, default=200, help="for each model")
     parser.add_argument("--draws", type=int, default=300, help="in each replication's chain")
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="MODEL", help="the models to run")
     options = parser.parse_args()

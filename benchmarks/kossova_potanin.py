@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 import evidence
 import numpy as np
-from two_rules import BAYESIAN, CORRELATIONS, PAPER, SCORED, Design
+from two_rules import BAYESIAN, CORRELATIONS, NAMES, PAPER, SCORED, Design
 
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._studies.journal import Record
@@ -34,6 +34,7 @@ PUBLISHED = {
         ("ML", "TS"): ([659, 647, 616, 625, 717], [667, 615, 654, 630, 697], [612, 642, 607, 619, 694]),
     },
 }
+PUBLISHED[3] = PUBLISHED[2]
 
 
 class Scores:
@@ -68,25 +69,31 @@ class Scores:
 
     @property
     def key(self) -> list[object]:
-        return [self.design.specification, f"{self.design.n:,}"]
+        return [NAMES[self.design.specification], f"{self.design.n:,}"]
 
 
 def win_tables(scores: list[Scores]) -> list[str]:
-    parts, gaps = [], []
+    parts, error = [], np.hypot(share_error(0.5, scores[0].count), share_error(0.5, 1000))
     for specification, published in PUBLISHED.items():
-        rows = []
+        rows, gaps = [], []
         for pair, by_size in published.items():
             for own in (own for own in scores if own.design.specification == specification):
                 ours, theirs = own.wins(*pair), np.array(by_size[SIZES.index(own.design.n)]) / 1000
-                gaps += list(far := np.abs(ours - theirs).round(6) > GAP)
+                gaps.append((ours - theirs).round(6))
                 cells = [f"{a:.3f} ({b:.3f})" for a, b in zip(ours, theirs, strict=True)]
-                marked = [f"**{cell}**" if is_far else cell for cell, is_far in zip(cells, far, strict=True)]
+                marked = [f"**{cell}**" if abs(gap) > GAP else cell for cell, gap in zip(cells, gaps[-1], strict=True)]
                 rows.append([" over ".join(pair), own.key[1], *marked])
-        parts += [f"### Win shares, specification {specification}", evidence.table(["", "n", *HEADS], rows)]
-    error = np.hypot(share_error(0.5, scores[0].count), share_error(0.5, 1000))
+        means = np.reshape(gaps, (len(published), -1)).mean(axis=1)
+        verdict = (
+            f"Gaps over {GAP}: {(np.abs(gaps) > GAP).sum()} of {np.size(gaps)}. Their root mean square is "
+            f"{np.sqrt(np.square(gaps).mean()):.3f}, and the mean of ours less theirs is "
+            + ", ".join(f"{mean:+.3f} for {' over '.join(pair)}" for pair, mean in zip(published, means, strict=True))
+        )
+        heading = f"### Win shares, specification {NAMES[specification]}"
+        parts += [heading, f"{verdict}.", evidence.table(["", "n", *HEADS], rows)]
     lead = (
         f"{scores[0].count:,} replications of each design. The paper's shares are in brackets, and gaps over {GAP} are "
-        f"bold: {sum(gaps)} of {len(gaps)}. A gap has a Monte Carlo standard error of up to {error:.3f}."
+        f"bold. A gap has a Monte Carlo standard error of up to {error:.3f}."
     )
     return [lead, *parts]
 
@@ -159,18 +166,19 @@ def run(design: Design, replications: int, options: argparse.Namespace) -> Run:
 def main() -> None:
     parser = evidence.parser(__doc__)
     parser.add_argument("--replications", type=int, default=1000, help="of each of the paper's designs; 0 skips them")
-    parser.add_argument("--bayesian", type=int, default=100, help="replications of each extension; 0 skips it")
+    parser.add_argument("--bayesian", type=int, default=1000, help="replications of each extension; 0 skips it")
     parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES, help="the paper's sample sizes")
     options = parser.parse_args()
     if options.replications:
         designs = [Design(specification, n) for specification in PUBLISHED for n in options.sizes]
         runs = [run(design, options.replications, options) for design in designs]
         scores = [Scores(*pair) for pair in zip(designs, runs, strict=True)]
-        parts = [*win_tables(scores), *deviation_table(scores), *failure_tables(scores, PAPER[1:])]
+        main = [own for own in scores if own.design.specification < 3]
+        parts = [*win_tables(scores), *deviation_table(main), *failure_tables(scores, PAPER[1:])]
         cost = evidence.provenance(sum(each.cpu_seconds for each in runs), options.seed)
         evidence.publish(options.page, "paper", [cost, *parts])
     if options.bayesian:
-        designs = [Design(specification, SIZES[0], BAYESIAN) for specification in PUBLISHED]
+        designs = [Design(specification, SIZES[0], BAYESIAN) for specification in (1, 2)]
         runs = [run(design, options.bayesian, options) for design in designs]
         # The paper's estimators on the same data sets come from its own files, where they are already done.
         rivals = [run(Design(design.specification, design.n), options.bayesian, options) for design in designs]

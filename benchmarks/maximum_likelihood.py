@@ -67,7 +67,7 @@ def against_statsmodels() -> str:
         for fit in (our_fit, statsmodels_fit):
             # Imports and compiled code load here, outside the timing.
             fit(factory, f"{response} ~ {terms}", small)
-        for data in (small, large[:100_000] if factory.startswith("ordered") else large):
+        for data in (small, large):
             mine, theirs = (seconds(fit, factory, f"{response} ~ {terms}", data) for fit in (our_fit, statsmodels_fit))
             rows[-1] += [f"{mine:.3g}", f"**{theirs / mine:.1f}**"]
         print(*rows[-1], flush=True)
@@ -76,7 +76,7 @@ def against_statsmodels() -> str:
             "Ten simulated regressors",
             "1,000 rows, seconds",
             "Times statsmodels' speed",
-            "1,000,000 rows (ordered: 100,000), seconds",
+            "1,000,000 rows, seconds",
             "Times statsmodels' speed",
         ],
         rows,

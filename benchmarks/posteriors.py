@@ -5,6 +5,7 @@ Every contender runs once beforehand, briefly, so that whatever it can cache on 
 
 import argparse
 import logging
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -34,7 +35,7 @@ PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
     "probit": (lambda: reference("mroz_probit"), 20),
     "logit": (lambda: reference("mroz_logit"), 20),
     "cloglog": (lambda: reference("mroz_cloglog"), 20),
-    "linear": (lambda: Problem("linear", "lwage ~ educ + exper + expersq", reference("mroz_truncated").data, {}), 20),
+    "linear": (lambda: replace(reference("mroz_truncated"), factory="linear", options={}), 20),
     "ordered_probit": (lambda: reference("pension_ordered_probit"), 20),
     "ordered_logit": (lambda: reference("pension_ordered_logit"), 20),
     "multinomial_logit": (lambda: reference("beps_multinomial_logit", "base"), 20),
@@ -47,8 +48,22 @@ PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
     "switching": (lambda: reference("sim_switching"), 20),
     "panel probit": (lambda: reference("wagepan_probit_group"), 5),
 }
-# Bambi's probit on these raw data had not finished after four minutes, so it is left out.
-BAMBI: dict[str, dict[str, str]] = {"logit": {"family": "bernoulli"}, "linear": {}}
+# The models that Bambi has: how it writes the response, what it adds to the formula, and its options.
+BAMBI: dict[str, tuple[str, str, dict[str, str]]] = {
+    "linear": ("hours", "", {}),
+    "probit": ("inlf", "", {"family": "bernoulli", "link": "probit"}),
+    "logit": ("inlf", "", {"family": "bernoulli"}),
+    "cloglog": ("inlf", "", {"family": "bernoulli", "link": "cloglog"}),
+    "ordered_probit": ("C(pctstck)", "", {"family": "cumulative", "link": "probit"}),
+    "ordered_logit": ("C(pctstck)", "", {"family": "cumulative"}),
+    "multinomial_logit": ("vote", "", {"family": "categorical"}),
+    "tobit": ("censored(hours, side)", "", {}),
+    "truncated": ("truncated(hours, lb=0)", "", {}),
+    "interval": ("censored(lo, side)", "", {}),
+    "panel probit": ("union", " + (1 | nr)", {"family": "bernoulli", "link": "probit"}),
+}
+BAMBI_SECONDS = 120
+HEADER = ["Model", "Rows", "Seconds", "ESS/s"]
 GIBBS = """
 suppressMessages(library(MCMCpack)); data <- read.csv("{path}")
 seconds <- system.time(draws <- MCMCprobit({formula}, data = data))[["elapsed"]]
@@ -57,7 +72,7 @@ cat(seconds, "\\n"); write.table(draws, row.names = FALSE, col.names = FALSE)
 
 
 def smallest_ess(idata: Any) -> float:
-    return min(float(ess.min()) for name, ess in az.ess(idata).data_vars.items() if name != "effect")
+    return min(float(ess.min()) for name, ess in az.ess(idata).data_vars.items() if name not in ("effect", "1|nr"))
 
 
 def ours(problem: Problem, **options: Any) -> Any:
@@ -69,10 +84,15 @@ def plain(problem: Problem, **options: Any) -> Any:
     return pm.sample(model=model, chains=4, cores=cpu_count(), random_seed=1, progressbar=False, **options)
 
 
-def bambi(problem: Problem, **options: Any) -> Any:
+def bambi(name: str, problem: Problem, **options: Any) -> Any:
     import bambi as bmb
 
-    model = bmb.Model(problem.formula, problem.data, **BAMBI[problem.factory])
+    (response, extra, family), data = BAMBI[name], problem.data
+    if name == "tobit":
+        data = data.assign(side=np.where(data.hours == 0, "left", "none"))
+    elif name == "interval":
+        data = data.assign(side=np.where(data.hi.isna(), "right", "none"))
+    model = bmb.Model(f"{response} ~{problem.formula.split('~')[1]}{extra}", data, **family)
     return model.fit(
         chains=4, cores=cpu_count(), random_seed=1, progressbar=False, inference_method="nutpie", **options
     )
@@ -87,30 +107,45 @@ def measure(contender: Callable[..., Any], problem: Problem) -> tuple[float, flo
     return seconds, smallest_ess(getattr(result, "idata", result)) / seconds
 
 
+def compared(name: str, theirs: tuple[float, float]) -> tuple[list[str], float]:
+    """A row of a table, and our ESS a second over theirs."""
+    problem = PROBLEMS[name][0]()
+    mine = measure(ours, problem)
+    figures = [text for seconds, speed in (mine, theirs) for text in (f"{seconds:.2f}", f"{speed:,.0f}")]
+    row = [name, f"{len(problem.data):,}", *figures, f"**{mine[1] / theirs[1]:.0f}**"]
+    print(*row, sep="\t", flush=True)
+    return row, mine[1] / theirs[1]
+
+
 def against_pymc(names: list[str]) -> str:
     rows = []
     for name in names:
-        problem, target = PROBLEMS[name][0](), PROBLEMS[name][1]
-        (seconds, speed), (plain_seconds, plain_speed) = measure(ours, problem), measure(plain, problem)
-        versus_bambi = f"{speed / measure(bambi, problem)[1]:.0f}" if name in BAMBI else ""
-        ratio = f"**{speed / plain_speed:.0f}**" + " (missed)" * (speed / plain_speed < target)
-        rows.append(
-            [
-                name,
-                f"{len(problem.data):,}",
-                f"{seconds:.2f}",
-                f"{speed:,.0f}",
-                f"{plain_seconds:.1f}",
-                f"{plain_speed:,.0f}",
-                ratio,
-                target,
-                versus_bambi,
-            ]
-        )
-        print(*rows[-1], sep="\t", flush=True)
-    return table(
-        ["Model", "Rows", "Seconds", "ESS/s", "PyMC seconds", "PyMC ESS/s", "Ratio", "Aim", "Ratio to Bambi"], rows
+        problem, aim = PROBLEMS[name]
+        row, ratio = compared(name, measure(plain, problem()))
+        rows.append([*row, f"{aim}" + " (missed)" * (ratio < aim)])
+    return table([*HEADER, "PyMC seconds", "PyMC ESS/s", "Ratio", "Aim"], rows)
+
+
+def measure_bambi(name: str) -> tuple[float, float]:
+    silence()
+    return measure(partial(bambi, name), PROBLEMS[name][0]())
+
+
+def against_bambi(names: list[str]) -> str:
+    """Bambi runs in a process of its own, because some of its runs never end."""
+    rows, unfinished = [], []
+    for name in (name for name in names if name in BAMBI):
+        try:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                theirs = pool.apply_async(measure_bambi, [name]).get(BAMBI_SECONDS)
+        except multiprocessing.TimeoutError:
+            unfinished.append(name)
+        else:
+            rows.append(compared(name, theirs)[0])
+    stopped = (
+        f"\n\nBambi was stopped after {BAMBI_SECONDS} s, its brief first run included, on: {', '.join(unfinished)}."
     )
+    return table([*HEADER, "Bambi seconds", "Bambi ESS/s", "Ratio"], rows) + stopped * bool(unfinished)
 
 
 def against_gibbs() -> str:
@@ -203,9 +238,16 @@ def first_run() -> str:
     return table(["Heckman on Mroz, new process", "First ever, seconds", "Afterwards, seconds"], rows)
 
 
+def silence() -> None:
+    warnings.simplefilter("ignore")
+    for name in ("pymc", "bambi"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
 def main() -> None:
     sections = {
         "pymc": lambda: against_pymc(options.models),
+        "bambi": lambda: against_bambi(options.models),
         "gibbs": against_gibbs,
         "forms": panel_forms,
         "systems": selection_systems,
@@ -216,9 +258,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--page", type=Path, default=ROOT / "docs" / "speed.md")
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in ("pymc", "bambi"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+    silence()
     for name in options.sections:
         publish(options.page, name, [sections[name](), machine()])
 

@@ -19,7 +19,9 @@ from bayes_ldv._studies.journal import Record
 from bayes_ldv._studies.workers import describe, generator
 
 OUTCOME = ["x1", "x2", "x3"]
-RULES = {1: (["x1", "x4"], ["x2", "x5"]), 2: (OUTCOME, OUTCOME)}
+RULES = {1: (["x1", "x4"], ["x2", "x5"]), 2: (OUTCOME, OUTCOME), 3: (OUTCOME, OUTCOME)}
+# The third is another reading of the paper's second: five regressors are drawn, as in the first, and three are used.
+NAMES, N_DRAWN = {1: "1", 2: "2", 3: "2b"}, {1: 5, 2: 3, 3: 5}
 SCORED = ["beta[Intercept]", "beta[x1]", "beta[x2]", "beta[x3]", "sigma"]
 CORRELATIONS = ["rho_selection[z1|z2]", "rho[z1]", "rho[z2]"]
 PAPER, BAYESIAN = ("OLS", "TS", "ML", "TS-0", "ML-0"), ("MAP", "Posterior")
@@ -60,7 +62,7 @@ class Design:
     def _draw(self, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
         """Written without the package's simulator, so that a mistake there cannot hide one in the likelihood."""
         rules = RULES[self.specification]
-        names = sorted({*OUTCOME, *rules[0], *rules[1]})
+        names = [f"x{k + 1}" for k in range(N_DRAWN[self.specification])]
         mixing = np.linalg.cholesky(uniform_correlations(len(names), rng))
         x = dict(zip(names, (rng.normal(size=(self.n, len(names))) @ mixing.T).T, strict=True))
         correlations, sigma, beta = uniform_correlations(3, rng), rng.uniform(), rng.uniform(-1, 1, 4)
