@@ -542,9 +542,10 @@ def test_what_grows_with_a_separated_number_is_not_reported():
 
 
 @pytest.mark.parametrize("rule", ["lwage.notna()", "I(~lwage.isna())", "np.isfinite(lwage)"])
-def test_selection_by_whether_the_outcome_is_there(mroz, rule):
-    expected = ldv.heckman(WAGE, mroz, selection=WORK).mle()
-    assert_allclose(ldv.heckman(WAGE, mroz, selection=WORK.replace("inlf", rule)).mle().params, expected.params)
+def test_selection_by_whether_the_outcome_is_there(mroz, rule, tmp_path):
+    ldv.heckman(WAGE, mroz, selection=WORK.replace("inlf", rule)).mle().save(tmp_path / "fit.nc")
+    found, expected = ldv.load(tmp_path / "fit.nc"), ldv.heckman(WAGE, mroz, selection=WORK).mle()
+    assert_allclose(found.effects()["estimate"], expected.effects()["estimate"])
 
 
 def test_brackets_are_a_factor(mroz):

@@ -95,9 +95,10 @@ class Uncertainty:
             lacking = "must not be published" if self.result.thetas is not None else "have no standard errors"
             warn(f"The fit has not converged, so these numbers {lacking}. See fit.warnings.", ConvergenceWarning)
         if error is None and self._undetermined:
+            by_rows = " For the selected alone, try rows='selected'." * ("gamma" in self.result.family.terms)
             warn(
                 f"{self._undetermined:,} value(s) depend on parameters that the data do not determine "
-                "(see fit.status), and are NaN. Remove those terms, or use sample() with a proper prior.",
+                f"(see fit.status), and are NaN. Remove those terms, or use sample() with a proper prior.{by_rows}",
                 IdentificationWarning,
             )
 

@@ -11,7 +11,7 @@ MOST_DEGREE, MOST_DF, MOST_LEVELS = 20, 100, 1000
 _MOST_EXPONENT, _MOST_INTEGER, _MOST_MULTIPLIER = 100, 1e30, 1e6
 
 _MATHS = ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs")
-_NUMPY_MATHS = ("expm1", "square", "sign", "floor", "ceil", "sin", "cos", "tanh", "arcsinh", "isnan")
+_NUMPY_MATHS = ("expm1", "square", "sign", "floor", "ceil", "sin", "cos", "tanh", "arcsinh", "isnan", "isfinite")
 # The number of arguments is exact, because one more would be NumPy's `out`, which overwrites a column.
 _ELEMENTWISE = {
     **dict.fromkeys(("I", *_MATHS, *(f"np.{name}" for name in _MATHS + _NUMPY_MATHS)), 1),
@@ -89,6 +89,8 @@ def _value(node: ast.expr, text: Collection[str]) -> _Value:
             [],
         ):
             return _value(condition, text)
+        case ast.Call(ast.Attribute(ast.Name(name), "notna" | "isna"), [], []) if not name.startswith("__"):
+            return _Value(True)
         case ast.Call():
             return _call(node, text)
         case ast.BoolOp() | ast.UnaryOp():
