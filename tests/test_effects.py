@@ -239,6 +239,14 @@ def test_own_and_cross_elasticities_and_willingness_to_pay():
     np.testing.assert_allclose(fit.willingness_to_pay("gcost").loc["wait"].iloc[:2], expected, rtol=1e-6)
 
 
+def test_a_posteriors_willingness_to_pay_is_a_median():
+    model = ldv.conditional_logit("chosen ~ gcost + wait", TRAVEL, case="id", alternative="mode")
+    posterior = model.sample(seed=1, progress=False)
+    ratios = -posterior.draws["beta[wait]"] / posterior.draws["beta[gcost]"]
+    expected = [ratios.median(), (ratios.quantile(0.8413) - ratios.quantile(0.1587)) / 2]
+    np.testing.assert_allclose(posterior.willingness_to_pay("gcost").loc["wait"].iloc[:2], expected, rtol=1e-3)
+
+
 def test_panel_effects_average_over_the_group_effect_and_hold_mundlak_means():
     data = ldv.datasets.load("wagepan").iloc[:1200]
     fit = ldv.logit("union ~ lwage", data, group="nr", mundlak=["lwage"]).mle()

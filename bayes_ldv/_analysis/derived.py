@@ -246,6 +246,14 @@ def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) 
             IdentificationWarning,
         )
     index = pd.Index(names, name="variable")
-    return _table(
-        result, index, lambda values: -values[others] / values[price], level, f"willingness to pay, in {cost}"
-    )
+
+    def ratios(values: Array) -> Array:
+        return -values[others] / values[price]
+
+    table = _table(result, index, ratios, level, f"willingness to pay, in {cost}")
+    if result.thetas is not None:
+        # A ratio has no posterior mean or sd: one draw of the cost near 0 would decide both.
+        below, median, above = np.quantile(ratios(result.thetas.T), ndtr([-1, 0, 1]), axis=1)
+        table["estimate"], table["se"] = median, (above - below) / 2
+        table.attrs["quantity"] += " (the median, and half the central 68% range)"
+    return table

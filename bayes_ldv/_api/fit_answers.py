@@ -137,7 +137,8 @@ class Answers(FitCore):
     ) -> pd.DataFrame:
         """What one more unit of each term is worth, in units of `cost`: -beta[term] / beta[cost].
 
-        It is negative for something that people pay to avoid, such as waiting.
+        It is negative for something that people pay to avoid, such as waiting. A ratio has no posterior mean or sd, so
+        a posterior gives its median as `estimate`, and half the width of its central 68% as `se`.
         """
         return derived.willingness_to_pay(self._result, cost, variables, level)
 
