@@ -27,7 +27,9 @@ class Landscape:
 
 
 def _climb(target: Target, z: Array, **options: object) -> Peak:
-    return maximise(target, z, target.space.lower, target.space.upper, **options)  # type: ignore[arg-type]
+    # A climb that runs off to overflow stops there, and is reported as not converged.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return maximise(target, z, target.space.lower, target.space.upper, **options)  # type: ignore[arg-type]
 
 
 def survey(family: Family, target: Target, start: Array, *, search: bool, check_quadrature: bool = True) -> Landscape:

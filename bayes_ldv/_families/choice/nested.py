@@ -20,7 +20,7 @@ from bayes_ldv._numerics.kernels.choice import nested_choice
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.tiles import Index, Segment
 
-_VANISHING, _LIKELY = 0.01, 0.9
+_VANISHING, _LIKELY = 0.01, 0.5
 _ABOVE_ONE = (
     "A tau above 1 is outside (0, 1], where the model describes utility maximisation for all values of the regressors. "
     "It says that the nest's alternatives are worse substitutes for one another than for those outside it. Reconsider "
