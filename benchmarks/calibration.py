@@ -16,6 +16,8 @@ import bayes_ldv as ldv
 from bayes_ldv._studies.study import tally_reasons
 
 ROWS = 120
+# Brackets with almost no error make the integrand a box, which takes minutes to sample and may not converge.
+SIGMA_OFF_ZERO = {"sigma": "Normal(2, 0.5)"}
 
 
 def template_data() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -73,7 +75,7 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
         "ordered_logit-panel": (ldv.ordered_logit, "grade ~ x", {"group": "id"}),
         "tobit-panel": (ldv.tobit, "censored ~ x", {"group": "id"}),
         "truncated-panel": (ldv.truncated, "positive ~ x", {"group": "id"}),
-        "interval-panel": (ldv.interval, "low + high ~ x", {"group": "id"}),
+        "interval-panel": (ldv.interval, "low + high ~ x", {"group": "id", "priors": SIGMA_OFF_ZERO}),
         "heckman": (ldv.heckman, "y_if_s ~ x", {"selection": "s ~ z"}),
         "heckman-binary": (ldv.heckman, "event_if_s ~ x", {"selection": "s ~ z", "outcome": "binary"}),
         "tobit3": (ldv.tobit3, "y_if_s ~ x", {"selection": "hours ~ z"}),

@@ -141,7 +141,7 @@ def test_a_nested_logit_with_a_vague_tau_matches_brute_force():
     options = {"case": "id", "alternative": "option", "nests": {"in": ["a", "b"], "out": ["c"]}, "base": "c"}
     priors = {"beta": "Normal(0, 1)", "alpha": "Normal(0, 1)"}
     model = ldv.nested_logit("chosen ~ x", frame, priors=priors, **options)
-    with pytest.warns(ldv.PriorWarning, match="tau"):
+    with pytest.warns(ldv.PriorWarning, match="tau"), pytest.warns(ldv.BoundaryWarning, match=r"> 1\) = 0.8"):
         posterior = model.sample(2000, seed=1, progress=False)
 
     # Importance sampling, in coordinates in which the cone is a cylinder.

@@ -28,7 +28,9 @@ _MOST_ATTEMPTS = 5
 _EFFICIENCY, _LEAST_THINNING, _MOST_THINNING = 0.4, 3, 8
 _NOTABLE_MASS = 0.01
 # The quadrature's error in the log-likelihood may vary by this much over the posterior.
-_QUADRATURE_RANGE = 0.05
+_QUADRATURE_RANGE = 0.15
+# A panel's trees grow deep only where its quadrature fails, and longer ones would then cost time for nothing.
+_TREE_DEPTH, _PANEL_TREE_DEPTH = 10, 7
 
 
 @dataclass(frozen=True)
@@ -120,15 +122,17 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
 def _run_until_sound(target: Target, charts: list[Chart], options: SamplerOptions, caution: int) -> tuple[_Run, bool]:
     """Answer divergences with smaller steps, slow mixing with thinning, and quadrature error with more nodes."""
     rng, thin = np.random.default_rng(options.seed), 1
-    # A panel's last coordinate is log sigma_u, which is what the quadrature's error depends on.
-    widest = charts[0].root @ charts[0].root[-1] / np.linalg.norm(charts[0].root[-1])
-    target, settled = _with_enough_nodes(target, charts[0].centre + np.outer([-2.5, 0, 2.5], widest))
+    strain = _strain_direction(target)
+    widest = charts[0].root @ (charts[0].root.T @ strain) / np.linalg.norm(charts[0].root.T @ strain)
+    extremes = charts[0].centre + np.outer([-2.5, 0, 2.5], widest)
     for _ in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
-        chosen = replace(options, tune=options.tune or tune, target_accept=options.target_accept or target_accept)
-        run = _run(target, charts, chosen, thin, rng)
-        extremes = np.argsort(run.z[:, -1])[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]
-        finer, settled = _with_enough_nodes(target, run.z[extremes], slack=3)
+        target_accept = options.target_accept or target_accept
+        # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
+        target, _ = _with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
+        run = _run(target, charts, replace(options, tune=options.tune or tune, target_accept=target_accept), thin, rng)
+        extremes = run.z[np.argsort(run.z @ strain)[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]]
+        finer, settled = _with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
         target, settled = finer, settled and not again
         may_adapt = options.target_accept is None
@@ -151,6 +155,7 @@ def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int
     x, statistics = run_nuts(
         folded,
         **settings | {"draws": settings["draws"] * thin},
+        maxdepth=_PANEL_TREE_DEPTH if isinstance(target.likelihood, PanelLikelihood) else _TREE_DEPTH,
         cores=options.cores,
         seed=int(rng.integers(2**63)),
         progress_bar=options.progress,
@@ -195,7 +200,13 @@ def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
         )
 
 
-def _with_enough_nodes(target: Target, points: Array, slack: float = 1.0) -> tuple[Target, bool]:
+def _strain_direction(target: Target) -> Array:
+    """The direction of log(sigma_u / sigma), on which a panel's quadrature error depends. sigma_u comes last."""
+    labels = np.array(target.space.parameters.labels)
+    return (labels == labels[-1]) - 1.0 * ((labels == "sigma") & (labels[-1] == "sigma_u"))
+
+
+def _with_enough_nodes(target: Target, points: Array, tolerance: float) -> tuple[Target, bool]:
     """A constant error in the log-likelihood leaves the posterior as it is, so only its variation counts."""
     likelihood, space = target.likelihood, target.space
     if not isinstance(likelihood, PanelLikelihood):
@@ -203,7 +214,7 @@ def _with_enough_nodes(target: Target, points: Array, slack: float = 1.0) -> tup
     at = [space.parameters.for_kernels(theta) for theta in space.theta(points)]
     likelihood = likelihood.centred(at[1])
     while (finer := likelihood.finer(3)) is not None:
-        if np.ptp([finer(point)[0] - likelihood(point)[0] for point in at]) < slack * _QUADRATURE_RANGE:
+        if np.ptp([finer(point)[0] - likelihood(point)[0] for point in at]) < tolerance:
             return target.on(likelihood), True
         likelihood = likelihood.finer() or likelihood
     return target.on(likelihood), False
