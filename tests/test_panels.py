@@ -110,6 +110,6 @@ def test_mundlak_adds_the_group_means():
 def test_a_high_target_acceptance_gets_the_nodes_that_it_needs():
     # With too few, the quadrature's error would cap the acceptance, and the step size would shrink without end.
     template = ZOO["panel_probit"].build(regressors(200))
-    model = ZOO["panel_probit"].build(template.simulate({"beta": [-0.3, 0.7], "sigma_u": 2.0}, seed=2))
+    model = ZOO["panel_probit"].build(template.simulate({"beta": [-0.3, 0.7], "sigma_u": 3.0}, seed=2))
     posterior = model.sample(seed=1, target_accept=0.995, progress=False)
     assert posterior.idata.sample_stats["n_steps"].mean() < 30
