@@ -11,6 +11,7 @@ CORRECTED_SE_TOLERANCE = 0.01
 EXPECTED_WARNINGS = {
     "catholic_switching": {ldv.MultipleModesWarning},
     "travel_nested_logit_two_nests": {ldv.BoundaryWarning},
+    "travel_nested_logit_unscaled": {ldv.MultipleModesWarning},
 }
 
 

@@ -124,7 +124,7 @@ class Nested(Conditional):
         return fit(self, {self.parameters.labels[position]: 1.0 for position in self.tau}, theta).values
 
     def searched(self) -> list[int]:
-        return self.tau.tolist() if self.scaled else []
+        return self.tau.tolist()
 
     def facts(self) -> dict[str, str]:
         facts = super().facts()
