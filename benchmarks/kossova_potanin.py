@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 import evidence
 import numpy as np
-from two_rules import BAYESIAN, CORRELATIONS, NAMES, PAPER, SCORED, Design
+from two_rules import BAYESIAN, CORRELATIONS, NAMES, ONE_CLIMB, PAPER, SCORED, UNIFORM, Design
 
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._studies.journal import Record
@@ -16,6 +16,7 @@ from bayes_ldv._studies.runner import Plan, Run, repeat
 from bayes_ldv._studies.study import share_error, tally_reasons
 
 SIZES, GAP = (300, 1000, 5000), 0.05
+RUN_NAMES = {PAPER: "paper", BAYESIAN: "bayesian", (ONE_CLIMB,): "one-climb", (UNIFORM,): "uniform"}
 HEADS = ["β0", "β1", "β2", "β3", "σ"]
 # The win shares of their tables 1 and 3, in thousandths: by specification, pair and sample size.
 PUBLISHED = {
@@ -41,7 +42,7 @@ class Scores:
     """The fits of one design, from runs that drew the same data sets."""
 
     def __init__(self, design: Design, *runs: Run) -> None:
-        self.design, self.count = design, len(runs[0].records)
+        self.design, self.count, self.cpu_seconds = design, len(runs[0].records), runs[0].cpu_seconds
         self.fits: dict[str, list[Record]] = {}
         self.truth: list[Record] = [{} for _ in range(self.count)]
         for run in runs:
@@ -98,19 +99,19 @@ def win_tables(scores: list[Scores]) -> list[str]:
     return [lead, *parts]
 
 
-def deviation_table(scores: list[Scores]) -> list[str]:
+def deviation_table(scores: list[Scores], names: tuple[str, ...] = PAPER) -> list[str]:
     def cell(values: Array) -> str:
         seen = values[~np.isnan(values)]
         return f"{np.median(seen):.3f} ({seen.mean():.3f})" if len(seen) else ""
 
-    rows = [[*own.key, name, *map(cell, own.deviations(name).T)] for own in scores for name in own.fits]
+    rows = [[*own.key, name, *map(cell, own.deviations(name).T)] for own in scores for name in names]
     return ["### Relative deviations: median (mean)", evidence.table(["spec.", "n", "", *HEADS], rows)]
 
 
 def failure_tables(scores: list[Scores], names: tuple[str, ...]) -> list[str]:
     rows, reasons = [], []
     for own in scores:
-        for name in names:
+        for name in (name for name in names if name in own.fits):
             fits = own.fits[name]
             failed = [(k, fit["error"]) for k, fit in enumerate(fits) if "error" in fit]
             edge = np.mean([bool(fit.get("boundary")) for fit in fits])
@@ -127,25 +128,36 @@ def failure_tables(scores: list[Scores], names: tuple[str, ...]) -> list[str]:
     return ["### Failures, boundaries and cost", evidence.table(header, rows), why]
 
 
-def bayesian_tables(scores: list[Scores]) -> list[str]:
+def coverage_table(fits: list[tuple[Scores, str]]) -> str:
+    rows = []
+    for own, name in fits:
+        true, (estimate, _, lower, upper) = own.true(CORRELATIONS), own.values(name, CORRELATIONS)
+        for k, label in enumerate(CORRELATIONS):
+            given, covered = ~np.isnan(upper - lower)[:, k], ((lower <= true) & (true <= upper))[:, k]
+            share, rmse = covered[given].mean(), np.sqrt(np.nanmean((estimate - true)[:, k] ** 2))
+            coverage = f"{share:.3f} ({share_error(share, given.sum()):.3f})"
+            figures = [f"{value:.3f}" for value in (covered.mean(), np.nanmean((upper - lower)[:, k]), rmse)]
+            rows.append([own.key[0], name, f"`{label}`", given.sum(), coverage, *figures])
+    header = ["spec.", "", "", "intervals", "coverage (MC se)", "of all data sets", "mean width", "RMSE"]
+    return evidence.table(header, rows)
+
+
+def one_climb_table(scores: list[Scores]) -> list[str]:
+    rows = [
+        [f"{ONE_CLIMB}, over {rival}", own.key[1], *(f"{share:.3f}" for share in own.wins(ONE_CLIMB, rival))]
+        for rival in ("OLS", "TS")
+        for own in scores
+    ]
+    return ["### Specification 2b without the search for other maxima", evidence.table(["", "n", *HEADS], rows)]
+
+
+def bayesian_tables(scores: list[Scores], uniform: Scores) -> list[str]:
     pairs = [("ML", "OLS"), *((name, rival) for name in BAYESIAN for rival in ("OLS", "ML"))]
     wins = [
         [own.key[0], " over ".join(pair), *(f"{share:.3f}" for share in own.wins(*pair))]
         for own in scores
         for pair in pairs
     ]
-    rows = []
-    for own in scores:
-        true = own.true(CORRELATIONS)
-        for name in ("ML", *BAYESIAN):
-            estimate, _, lower, upper = own.values(name, CORRELATIONS)
-            for k, label in enumerate(CORRELATIONS):
-                given, covered = ~np.isnan(upper - lower)[:, k], ((lower <= true) & (true <= upper))[:, k]
-                share, rmse = covered[given].mean(), np.sqrt(np.nanmean((estimate - true)[:, k] ** 2))
-                coverage = f"{share:.3f} ({share_error(share, given.sum()):.3f})"
-                figures = [f"{value:.3f}" for value in (covered.mean(), np.nanmean((upper - lower)[:, k]), rmse)]
-                rows.append([own.key[0], name, f"`{label}`", given.sum(), coverage, *figures])
-    header = ["spec.", "", "", "intervals", "coverage (MC se)", "of all data sets", "mean width", "RMSE"]
     return [
         f"The first {scores[0].count:,} data sets of each specification at n = 300, with 2 chains of "
         f"{scores[0].design.draws} draws. A win share has a Monte Carlo standard error of up to "
@@ -153,14 +165,20 @@ def bayesian_tables(scores: list[Scores]) -> list[str]:
         "### Win shares",
         evidence.table(["spec.", "", *HEADS], wins),
         "### 95% intervals for the correlations",
-        evidence.table(header, rows),
+        coverage_table([(own, name) for own in scores for name in ("ML", *BAYESIAN)] + [(uniform, UNIFORM)]),
     ]
 
 
 def run(design: Design, replications: int, options: argparse.Namespace) -> Run:
-    name = f"{'paper' if design.estimators == PAPER else 'bayesian'}-{design.specification}-{design.n}"
+    name = f"{RUN_NAMES[design.estimators]}-{design.specification}-{design.n}"
     plan = Plan(replications, design.seed(options.seed), options.workers, save=options.save / f"{name}.jsonl")
     return repeat(design, name, asdict(design), plan)
+
+
+def scored(design: Design, replications: int, options: argparse.Namespace) -> Scores:
+    """The paper's estimators on the same data sets come from their own files, where they are already done."""
+    designs = dict.fromkeys([design, Design(design.specification, design.n)])
+    return Scores(design, *(run(each, replications, options) for each in designs))
 
 
 def main() -> None:
@@ -169,23 +187,23 @@ def main() -> None:
     parser.add_argument("--bayesian", type=int, default=1000, help="replications of each extension; 0 skips it")
     parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES, help="the paper's sample sizes")
     options = parser.parse_args()
-    if options.replications:
-        designs = [Design(specification, n) for specification in PUBLISHED for n in options.sizes]
-        runs = [run(design, options.replications, options) for design in designs]
-        scores = [Scores(*pair) for pair in zip(designs, runs, strict=True)]
-        main = [own for own in scores if own.design.specification < 3]
-        parts = [*win_tables(scores), *deviation_table(main), *failure_tables(scores, PAPER[1:])]
-        cost = evidence.provenance(sum(each.cpu_seconds for each in runs), options.seed)
-        evidence.publish(options.page, "paper", [cost, *parts])
-    if options.bayesian:
-        designs = [Design(specification, SIZES[0], BAYESIAN) for specification in (1, 2)]
-        runs = [run(design, options.bayesian, options) for design in designs]
-        # The paper's estimators on the same data sets come from its own files, where they are already done.
-        rivals = [run(Design(design.specification, design.n), options.bayesian, options) for design in designs]
-        scores = [Scores(*triple) for triple in zip(designs, runs, rivals, strict=True)]
-        parts = [*bayesian_tables(scores), *deviation_table(scores), *failure_tables(scores, BAYESIAN)]
-        cost = evidence.provenance(sum(each.cpu_seconds for each in runs), options.seed)
-        evidence.publish(options.page, "bayesian", [cost, *parts])
+
+    def publish(name: str, scores: list[Scores], parts: list[str]) -> None:
+        cost = evidence.provenance(sum(own.cpu_seconds for own in scores), options.seed)
+        evidence.publish(options.page, name, [cost, *parts])
+
+    if count := options.replications:
+        scores = [scored(Design(each, n), count, options) for each in PUBLISHED for n in options.sizes]
+        climbs = [scored(Design(3, n, (ONE_CLIMB,)), count, options) for n in options.sizes]
+        literal = [own for own in scores if own.design.specification < 3]
+        parts = [*win_tables(scores), *one_climb_table(climbs), *deviation_table(literal)]
+        publish("paper", scores + climbs, parts + failure_tables(scores, PAPER[1:]))
+    if count := options.bayesian:
+        scores = [scored(Design(each, SIZES[0], BAYESIAN), count, options) for each in (1, 2)]
+        uniform = scored(Design(1, SIZES[0], (UNIFORM,)), count, options)
+        parts = [*bayesian_tables(scores, uniform), *deviation_table(scores, BAYESIAN)]
+        failures = failure_tables([*scores, uniform], (*BAYESIAN, UNIFORM))
+        publish("bayesian", [*scores, uniform], parts + failures)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import bayes_ldv as ldv
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posterior_mode
+from bayes_ldv._inference.priors import FLAT, Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._studies.estimators import posterior, remarks, written
@@ -25,6 +26,8 @@ NAMES, N_DRAWN = {1: "1", 2: "2", 3: "2b"}, {1: 5, 2: 3, 3: 5}
 SCORED = ["beta[Intercept]", "beta[x1]", "beta[x2]", "beta[x3]", "sigma"]
 CORRELATIONS = ["rho_selection[z1|z2]", "rho[z1]", "rho[z2]"]
 PAPER, BAYESIAN = ("OLS", "TS", "ML", "TS-0", "ML-0"), ("MAP", "Posterior")
+# ML without its search for other maxima, and the posterior under the distribution that the true correlations have.
+ONE_CLIMB, UNIFORM = "ML, one climb", "Posterior, uniform"
 
 
 def uniform_correlations(size: int, rng: np.random.Generator) -> Array:
@@ -114,11 +117,12 @@ class Design:
         match name.removesuffix("-0"):
             case "TS":
                 estimate = family.two_step(first_step)
-            case "ML":
-                estimate = maximum_likelihood(family, anchor=family.start(first_step))
+            case kind if kind in ("ML", ONE_CLIMB):
+                estimate = maximum_likelihood(family, anchor=family.start(first_step), search=kind == "ML")
             case "MAP":
                 estimate = posterior_mode(family, prior)
             case _:
+                prior = Prior(family.parameters, {"rho": FLAT, "rho_selection": FLAT}) if name == UNIFORM else prior
                 estimate = _judged_as_short(posterior(family, prior, seed, draws=self.draws, chains=2))
         return Result(family, prior, estimate)
 
