@@ -20,6 +20,11 @@ def index(name: str, x: np.ndarray, spread: float = 1.0, *others: int) -> Any:
     return x @ pm.Normal(name, 0, sd, shape=(*others, x.shape[1])).T
 
 
+def rescaled_index(name: str, x: np.ndarray) -> Any:
+    """For the models in which a chain sticks at its random start when the coefficients are raw."""
+    return index(name, x / np.abs(x).max(axis=0))
+
+
 def log_phi(x: Any) -> Any:
     return pm.logcdf(pm.Normal.dist(), x)
 
@@ -34,7 +39,7 @@ def correlation(name: str) -> Any:
 
 def binary(factory: str, formula: str, data: pd.DataFrame, group: str | None = None) -> None:
     y, x = design(formula, data)
-    eta = index("beta", x)
+    eta = rescaled_index("beta", x) if factory == "cloglog" else index("beta", x)
     if group:
         codes, ids = data[group].factorize()
         eta += pm.HalfNormal("sigma_u", 2.5) * pm.Normal("effect", shape=len(ids))[codes]
@@ -66,7 +71,8 @@ def ordered(factory: str, formula: str, data: pd.DataFrame) -> None:
     start = np.linspace(-1, 1, len(levels) - 1)
     cutpoints = pm.Normal("cutpoints", start, 10, transform=pm.distributions.transforms.ordered, initval=start)
     family = pm.OrderedProbit if factory == "ordered_probit" else pm.OrderedLogistic
-    family("y", eta=index("beta", x[:, 1:]), cutpoints=cutpoints, observed=codes, compute_p=False)
+    eta = index("beta", x[:, 1:]) if factory == "ordered_probit" else rescaled_index("beta", x[:, 1:])
+    family("y", eta=eta, cutpoints=cutpoints, observed=codes, compute_p=False)
 
 
 def multinomial(factory: str, formula: str, data: pd.DataFrame) -> None:
@@ -91,7 +97,45 @@ def travel(factory: str, formula: str, data: pd.DataFrame, **_: Any) -> None:
     pm.Categorical("y", logit_p=utility, observed=chosen)
 
 
-def selected(factory: str, formula: str, data: pd.DataFrame, selection: str) -> None:
+def log_phi2(h: Any, k: Any, rho: Any) -> Any:
+    """PyMC has no bivariate normal CDF. This is Plackett's integral on eight nodes, which is rough in the tails."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    top = pt.arcsin(rho)
+    sine = pt.sin(top * (nodes[:, None] + 1) / 2)
+    density = pt.exp((2 * h * k * sine - h**2 - k**2) / (2 * (1 - sine**2)))
+    return pt.log(pt.exp(log_phi(h) + log_phi(k)) + top * (weights @ density) / (4 * np.pi))
+
+
+def two_rules(factory: str, formula: Any, data: pd.DataFrame, selection: Any = None) -> None:
+    """A bivariate probit, or the same two rules with an outcome where both hold."""
+    (s, w), (t, z) = (design(rule, data) for rule in selection or formula)
+    first, second, among = index("gamma_1", w), index("gamma_2", z), correlation("among")
+    seen = (s * t == 1) & (selection is not None)
+    for a, b in {(int(a), int(b)) for a, b in zip(2 * s[~seen] - 1, 2 * t[~seen] - 1, strict=True)}:
+        rows = (2 * s - 1 == a) & (2 * t - 1 == b)
+        pm.Potential(f"pattern{a}{b}", log_phi2(a * first[rows], b * second[rows], a * b * among).sum())
+    if selection:
+        y, x = design(formula, data[seen])
+        sigma, rho, partial = pm.HalfNormal("sigma", 2.5 * y.std()), correlation("rho"), correlation("partial")
+        other = among * rho + partial * pt.sqrt((1 - among**2) * (1 - rho**2))
+        e = (y - index("beta", x, y.std())) / sigma
+        limits = [(rule[seen] + r * e) / pt.sqrt(1 - r**2) for rule, r in ((first, rho), (second, other))]
+        given = (among - rho * other) / pt.sqrt((1 - rho**2) * (1 - other**2))
+        pm.Potential("y", (pm.logp(pm.Normal.dist(), e) - pt.log(sigma) + log_phi2(*limits, given)).sum())
+
+
+def selected_probit(formula: str, data: pd.DataFrame, selection: str) -> None:
+    (y, x), (s, z) = design(formula, data), design(selection, data)
+    rule, outcome, rho = index("gamma", z), index("beta", x), correlation("rho")
+    pm.Potential("unselected", log_phi(-rule[s == 0]).sum())
+    for side, rows in ((1, (s == 1) & (y == 1)), (-1, (s == 1) & (y == 0))):
+        pm.Potential(f"y{side}", log_phi2(rule[rows], side * outcome[rows], side * rho).sum())
+
+
+def selected(factory: str, formula: str, data: pd.DataFrame, selection: str, outcome: str = "continuous") -> None:
+    if outcome == "binary":
+        selected_probit(formula, data, selection)
+        return
     (y, x), (s, z) = design(formula, data), design(selection, data)
     spread = np.nanstd(y)
     rule = index("gamma", z, np.std(s) if factory == "tobit3" else 1.0)
@@ -115,11 +159,12 @@ WRITERS = {
     **dict.fromkeys(["ordered_probit", "ordered_logit"], ordered),
     **dict.fromkeys(["conditional_logit", "nested_logit"], travel),
     **dict.fromkeys(["heckman", "tobit3", "switching"], selected),
+    **dict.fromkeys(["multivariate_probit", "multi_selection"], two_rules),
     "multinomial_logit": multinomial,
 }
 
 
-def plain_model(factory: str, formula: str, data: pd.DataFrame, **options: Any) -> pm.Model:
+def plain_model(factory: str, formula: Any, data: pd.DataFrame, **options: Any) -> pm.Model:
     with pm.Model() as model:
         WRITERS[factory](factory, formula, data, **options)
     return model

@@ -26,7 +26,7 @@ import pymc as pm
 from evidence import ROOT, machine, publish, table
 from joblib import cpu_count
 from plain import plain_model
-from problems import REFERENCE, Problem, larger_mroz, reference
+from problems import REFERENCE, Problem, larger_mroz, reference, with_two_rules
 
 # Each problem, and the ratio to plain PyMC that we aim for.
 PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
@@ -46,6 +46,9 @@ PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
     "interval": (lambda: reference("recid_interval"), 20),
     "tobit3": (lambda: reference("mroz_tobit3"), 20),
     "switching": (lambda: reference("sim_switching"), 20),
+    "heckman, binary": (lambda: with_two_rules("heckman"), 20),
+    "multivariate_probit": (lambda: with_two_rules("multivariate_probit"), 20),
+    "multi_selection": (lambda: with_two_rules("multi_selection"), 20),
     "panel probit": (lambda: reference("wagepan_probit_group"), 5),
 }
 # The models that Bambi has: how it writes the response, what it adds to the formula, and its options.
@@ -58,11 +61,13 @@ BAMBI: dict[str, tuple[str, str, dict[str, str]]] = {
     "ordered_logit": ("C(pctstck)", "", {"family": "cumulative"}),
     "multinomial_logit": ("vote", "", {"family": "categorical"}),
     "tobit": ("censored(hours, side)", "", {}),
-    "truncated": ("truncated(hours, lb=0)", "", {}),
+    "truncated": ("truncated(hours, lb=0, ub=1e6)", "", {}),
     "interval": ("censored(lo, side)", "", {}),
     "panel probit": ("union", " + (1 | nr)", {"family": "bernoulli", "link": "probit"}),
 }
 BAMBI_SECONDS = 120
+# A rival with a smaller ESS has not converged, and its ratio is marked.
+FEWEST_EFFECTIVE = 100
 HEADER = ["Model", "Rows", "Seconds", "ESS/s"]
 GIBBS = """
 suppressMessages(library(MCMCpack)); data <- read.csv("{path}")
@@ -92,7 +97,10 @@ def bambi(name: str, problem: Problem, **options: Any) -> Any:
         data = data.assign(side=np.where(data.hours == 0, "left", "none"))
     elif name == "interval":
         data = data.assign(side=np.where(data.hi.isna(), "right", "none"))
-    model = bmb.Model(f"{response} ~{problem.formula.split('~')[1]}{extra}", data, **family)
+    terms = [term.strip() for term in problem.formula.split("~")[1].split("+")]
+    # On the raw columns several of its samplers find no starting point, or never end.
+    data = data.assign(**{term: data[term] / data[term].abs().max() for term in terms})
+    model = bmb.Model(f"{response} ~ {' + '.join(terms)}{extra}", data, **family)
     return model.fit(
         chains=4, cores=cpu_count(), random_seed=1, progressbar=False, inference_method="nutpie", **options
     )
@@ -112,7 +120,8 @@ def compared(name: str, theirs: tuple[float, float]) -> tuple[list[str], float]:
     problem = PROBLEMS[name][0]()
     mine = measure(ours, problem)
     figures = [text for seconds, speed in (mine, theirs) for text in (f"{seconds:.2f}", f"{speed:,.0f}")]
-    row = [name, f"{len(problem.data):,}", *figures, f"**{mine[1] / theirs[1]:.0f}**"]
+    row = [name, f"{len(problem.data):,}", *figures, f"**{mine[1] / theirs[1]:,.0f}**"]
+    row[-1] += " †" * (theirs[0] * theirs[1] < FEWEST_EFFECTIVE)
     print(*row, sep="\t", flush=True)
     return row, mine[1] / theirs[1]
 
@@ -138,13 +147,11 @@ def against_bambi(names: list[str]) -> str:
         try:
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 theirs = pool.apply_async(measure_bambi, [name]).get(BAMBI_SECONDS)
-        except multiprocessing.TimeoutError:
+        except (multiprocessing.TimeoutError, RuntimeError):
             unfinished.append(name)
         else:
             rows.append(compared(name, theirs)[0])
-    stopped = (
-        f"\n\nBambi was stopped after {BAMBI_SECONDS} s, its brief first run included, on: {', '.join(unfinished)}."
-    )
+    stopped = f"\n\nBambi failed to start, or to end within {BAMBI_SECONDS} s, on: {', '.join(unfinished)}."
     return table([*HEADER, "Bambi seconds", "Bambi ESS/s", "Ratio"], rows) + stopped * bool(unfinished)
 
 

@@ -39,6 +39,17 @@ def larger_mroz(n: int) -> Problem:
     return Problem(small.factory, small.formula, data, small.options)
 
 
+def with_two_rules(factory: str) -> Problem:
+    """1,000 simulated rows with two rules, as each of the models that need a bivariate normal probability."""
+    system = reference("sim_multi_selection_two_rules")
+    data, rules = system.data[:1000], system.options["selection"]
+    return {
+        "multi_selection": Problem(factory, system.formula, data, system.options),
+        "multivariate_probit": Problem(factory, rules, data, {}),
+        "heckman": Problem(factory, rules[1], data, {"selection": rules[0], "outcome": "binary"}),
+    }[factory]
+
+
 def simulated(n: int, k: int = 10) -> tuple[pd.DataFrame, str]:
     """k normal regressors with a response of every kind, and the right-hand side that uses them."""
     rng = np.random.default_rng(0)
