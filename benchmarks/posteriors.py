@@ -61,7 +61,7 @@ BAMBI: dict[str, tuple[str, str, dict[str, str]]] = {
     "ordered_logit": ("C(pctstck)", "", {"family": "cumulative"}),
     "multinomial_logit": ("vote", "", {"family": "categorical"}),
     "tobit": ("censored(hours, side)", "", {}),
-    "truncated": ("truncated(hours, lb=0, ub=1e6)", "", {}),
+    "truncated": ("truncated(hours, lb=0, ub=100000)", "", {}),
     "interval": ("censored(lo, side)", "", {}),
     "panel probit": ("union", " + (1 | nr)", {"family": "bernoulli", "link": "probit"}),
 }
