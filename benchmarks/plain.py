@@ -21,7 +21,7 @@ def index(name: str, x: np.ndarray, spread: float = 1.0, *others: int) -> Any:
 
 
 def rescaled_index(name: str, x: np.ndarray) -> Any:
-    """For the models in which a chain sticks at its random start when the coefficients are raw."""
+    """For the models that do not converge when the coefficients are raw."""
     return index(name, x / np.abs(x).max(axis=0))
 
 

@@ -98,7 +98,7 @@ def bambi(name: str, problem: Problem, **options: Any) -> Any:
     elif name == "interval":
         data = data.assign(side=np.where(data.hi.isna(), "right", "none"))
     terms = [term.strip() for term in problem.formula.split("~")[1].split("+")]
-    # On the raw columns several of its samplers find no starting point, or never end.
+    # On the raw columns several of its samplers find no starting point, or take many minutes.
     data = data.assign(**{term: data[term] / data[term].abs().max() for term in terms})
     model = bmb.Model(f"{response} ~ {' + '.join(terms)}{extra}", data, **family)
     return model.fit(
@@ -141,7 +141,7 @@ def measure_bambi(name: str) -> tuple[float, float]:
 
 
 def against_bambi(names: list[str]) -> str:
-    """Bambi runs in a process of its own, because some of its runs never end."""
+    """Bambi runs in a process of its own, so that a slow run can be stopped."""
     rows, unfinished = [], []
     for name in (name for name in names if name in BAMBI):
         try:
