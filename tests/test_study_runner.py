@@ -118,7 +118,8 @@ def test_a_killed_script_without_a_main_guard_resumes(tmp_path):
     script, path = tmp_path / "script.py", tmp_path / "study.jsonl"
     script.write_text(SCRIPT)
     # The pipes close only when the orphaned workers have ended too.
-    assert subprocess.run([sys.executable, script, path], capture_output=True).returncode == -signal.SIGKILL
+    killed = subprocess.run([sys.executable, script, path], capture_output=True, timeout=300)
+    assert killed.returncode == -signal.SIGKILL
     saved = path.read_bytes().count(b"\n") - 1
     assert 4 <= saved < 12
     with path.open("ab") as file:
@@ -127,6 +128,12 @@ def test_a_killed_script_without_a_main_guard_resumes(tmp_path):
     done = run(lambda rng: calls.append(1) or {"u": rng.random()}, seed=None, workers=1, save=path)
     assert values(done) == EXPECTED and len(calls) == 12 - saved
     assert len([json.loads(line) for line in path.read_text().splitlines()]) == 13
+
+
+def test_a_worker_whose_study_died_while_it_was_starting_ends():
+    script = "from bayes_ldv._studies.workers import _start_worker; import time; _start_worker(b'', -1); time.sleep(60)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert (done.returncode, done.stderr) == (1, b"")
 
 
 def test_files_of_others_are_refused_and_left_alone(tmp_path):

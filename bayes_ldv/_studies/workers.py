@@ -79,10 +79,13 @@ def _work(seed: int, replication: int, payload: bytes | None = None) -> Record:
     return _attempt(_unpack(payload or _payload), seed, replication)
 
 
-def _start_worker(payload: bytes) -> None:
+def _start_worker(payload: bytes, parent: int) -> None:
+    """The study gives its own process id, since it may be dead before this runs."""
     global _payload
     _payload = payload
-    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    # On Windows a launcher may stand in between, and a parent's id outlives it.
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 
 
 def _end_with(parent: int) -> None:
@@ -109,7 +112,9 @@ def on_processes(task: Task, seed: int, pending: Sequence[int], workers: int, ti
             return
         if pool is None:
             pools.append(
-                pool := ProcessPoolExecutor(1, initializer=_start_worker, initargs=(payload,), env=_ONE_THREAD)
+                pool := ProcessPoolExecutor(
+                    1, initializer=_start_worker, initargs=(payload, os.getpid()), env=_ONE_THREAD
+                )
             )
         try:
             future = pool.submit(_work, seed, queue[0])
