@@ -78,12 +78,8 @@ def point_correlations(result: Result, level: float) -> pd.DataFrame:
     if estimate.method == "two_step" or is_sandwich(result):
         lambdas = [label.replace("rho", "lambda", 1) for label in table.index]
         tested = [own if own in coefficients.index else label for own, label in zip(lambdas, table.index, strict=True)]
-        value, se = coefficients.loc[tested, ["estimate", "se"]].to_numpy().T
-        is_rho = np.isin(tested, table.index)
-        # On the scale of a correlation's interval, so that the test rejects just when that leaves out 0.
-        with np.errstate(all="ignore"):
-            statistics = (np.where(is_rho, np.arctanh(value) * (1 - value**2), value) / se) ** 2
-        tests = ["Wald" if own else "Wald, of lambda" for own in is_rho]
+        statistics = coefficients.loc[tested, "z"].to_numpy() ** 2
+        tests = ["Wald" if label in table.index else "Wald, of lambda" for label in tested]
     else:
         statistics, tests = _likelihood_ratios(result, positions), ["LR"] * len(positions)
     return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test=tests)

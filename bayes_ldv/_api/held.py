@@ -102,7 +102,7 @@ class Sensitivity(_Printed):
         progress: bool,
     ) -> None:
         tails(level)
-        family, effect = model._family, dict(effect)
+        family = model._family
         bar = Bar(f"Holding {parameter} along the grid", show=progress)
         position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
         ridge = Ridge(family, position, CovarianceChoice(family, cov, cluster))

@@ -28,7 +28,8 @@ class CensoringStep:
     """
 
     def __init__(self, sample: Sample, equation: Equation, y: Array, lower: Array, upper: Array, fit: Fitter) -> None:
-        self.rows = np.flatnonzero((y > lower) & (y < upper))
+        self._inside = (y > lower) & (y < upper)
+        self.rows = np.flatnonzero(self._inside)
         if len(self.rows) == len(y):
             raise DataError("No row is censored, so there is no first step. Use linear().")
         sides = [y <= lower, y >= upper]
@@ -46,7 +47,7 @@ class CensoringStep:
         notes = [Note(note.category, f"In the first step: {_rename(note.text, equation)}") for note in first.notes]
         self.first = replace(first, notes=notes)
         self._design, self._lower, self._upper = equation.raw(self.rows), lower[self.rows], upper[self.rows]
-        self._equation, self._limits, self._inside = equation, (lower, upper), (y > lower) & (y < upper)
+        self._equation, self._limits = equation, (lower, upper)
 
     def _ends(self, theta: Array) -> tuple[Array, Array]:
         mean = theta[:-1] @ self._design
