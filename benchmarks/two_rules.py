@@ -12,7 +12,7 @@ import bayes_ldv as ldv
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._inference.optimise import maximum_likelihood, plain_fit, posterior_mode
-from bayes_ldv._inference.priors import FLAT, Prior
+from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._studies.estimators import posterior, remarks, written

@@ -59,7 +59,7 @@ def textbook_form(result: Result) -> Estimate:
     status[1 + cutpoints[0]] = FIXED
     draws, diagnostics = None, {}
     if estimate.draws is not None:
-        from bayes_ldv._inference.convergence import diagnose
+        from bayes_ldv._inference.posterior.convergence import diagnose
 
         diagnostics = diagnose(draws := estimate.draws @ matrix.T)
     labels = ["beta[Intercept]", *(label.replace("cutpoints[", "threshold[", 1) for label in estimate.labels)]

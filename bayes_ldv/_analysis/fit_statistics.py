@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_ldv._analysis.chi_square import is_sandwich
-from bayes_ldv._families.continuous import Continuous
 from bayes_ldv._families.estimate import FIXED, UNIDENTIFIED
+from bayes_ldv._families.single.continuous import Continuous
 from bayes_ldv._inference.optimise import plain_fit
 from bayes_ldv._inference.result import Result
 

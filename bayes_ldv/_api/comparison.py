@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_ldv._analysis.loo import require_comparable
+from bayes_ldv._analysis.checks.loo import require_comparable
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._errors import ConvergenceWarning, SpecificationError, listing, warn
 from bayes_ldv._inference.result import Result
-from bayes_ldv._reporting.choosing import chosen_labels
+from bayes_ldv._reporting.label_filter import chosen_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

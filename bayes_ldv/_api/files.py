@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._reporting.atomic import FilePath
-from bayes_ldv._reporting.table import Table
+from bayes_ldv._reporting.tables.table import Table
 
 
 def load(path: FilePath) -> Fit:

@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_ldv._analysis import derived, panels
+from bayes_ldv._analysis.checks.classification import Classification, classification
 from bayes_ldv._analysis.chi_square import TestResult
-from bayes_ldv._analysis.classification import Classification, classification
-from bayes_ldv._analysis.effects import effects, margins
-from bayes_ldv._analysis.iia import iia_test
-from bayes_ldv._analysis.nested_tests import lm_test
-from bayes_ldv._analysis.predictions import Quantity, predict
-from bayes_ldv._analysis.treatment import treatment_effects
+from bayes_ldv._analysis.effects.averages import effects, margins
+from bayes_ldv._analysis.effects.predictions import Quantity, predict
+from bayes_ldv._analysis.effects.treatment import treatment_effects
+from bayes_ldv._analysis.hypotheses import derived, panels
+from bayes_ldv._analysis.hypotheses.iia import iia_test
+from bayes_ldv._analysis.hypotheses.nested_tests import lm_test
 from bayes_ldv._api.fit_core import FitCore
 from bayes_ldv._errors import SpecificationError
 

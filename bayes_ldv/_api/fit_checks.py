@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_ldv._analysis.predictions import Quantity
-from bayes_ldv._analysis.predictive import DRAWS, predictive_check
+from bayes_ldv._analysis.checks.predictive import DRAWS, predictive_check
+from bayes_ldv._analysis.effects.predictions import Quantity
 from bayes_ldv._api.fit_core import FitCore
 from bayes_ldv._reporting.atomic import FilePath
-from bayes_ldv._reporting.correlations import point_table
-from bayes_ldv._reporting.curves import curve_figure
-from bayes_ldv._reporting.identification import identification_parts
+from bayes_ldv._reporting.checks.predictive import CheckTable, check_table
+from bayes_ldv._reporting.effects.curves import curve_figure
 from bayes_ldv._reporting.layout import Summary
-from bayes_ldv._reporting.predictive import CheckTable, check_table
+from bayes_ldv._reporting.selection.correlations import point_table
+from bayes_ldv._reporting.selection.identification import identification_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

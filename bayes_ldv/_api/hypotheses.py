@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from bayes_ldv._analysis import nested_tests
 from bayes_ldv._analysis.chi_square import TestResult
+from bayes_ldv._analysis.hypotheses import nested_tests
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.model import Model
 from bayes_ldv._errors import SpecificationError

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.predictive import DRAWS, prior_check
+from bayes_ldv._analysis.checks.predictive import DRAWS, prior_check
 from bayes_ldv._api.fit import Fit
-from bayes_ldv._api.held import Profile, Sensitivity
 from bayes_ldv._api.posterior import Posterior
+from bayes_ldv._api.profiles import Profile, Sensitivity
 from bayes_ldv._api.specification import Specification
 from bayes_ldv._data.sample import describe_dropped
 from bayes_ldv._errors import DataWarning, SpecificationError, warn
@@ -19,10 +19,10 @@ from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result, settled_loglik
+from bayes_ldv._reporting.checks.predictive import CheckTable, check_table
 from bayes_ldv._reporting.layout import Summary
-from bayes_ldv._reporting.predictive import CheckTable, check_table
 from bayes_ldv._reporting.summary import model_summary
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ class Model:
         cores
             How many chains run at once. It does not change the draws.
         """
-        from bayes_ldv._inference.sampling import SamplerOptions, sample_posterior
+        from bayes_ldv._inference.posterior.sampling import SamplerOptions, sample_posterior
 
         options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores)
         return self._announce(sample_posterior(self._family, self._prior, options))

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.loo import loo
+from bayes_ldv._analysis.checks.loo import loo
 from bayes_ldv._api.fit import Fit
-from bayes_ldv._reporting.choosing import chosen_labels
-from bayes_ldv._reporting.correlations import ROPE, posterior_table
-from bayes_ldv._reporting.cross_check import cross_check_table
+from bayes_ldv._reporting.checks.cross_check import cross_check_table
+from bayes_ldv._reporting.label_filter import chosen_labels
+from bayes_ldv._reporting.selection.correlations import ROPE, posterior_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +24,7 @@ class Posterior(Fit):
     @cached_property
     def idata(self) -> "xr.DataTree":
         """ArviZ's DataTree: the posterior, the sampler's statistics, the data and the pointwise log-likelihood."""
-        from bayes_ldv._inference.idata import inference_data
+        from bayes_ldv._inference.posterior.idata import inference_data
 
         return inference_data(self._result)
 

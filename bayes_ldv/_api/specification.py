@@ -6,18 +6,18 @@ from typing import Any
 
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.binary import Binary
-from bayes_ldv._families.censored import Tobit, Truncated
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.multinomial import Multinomial
 from bayes_ldv._families.choice.nested import Nested
-from bayes_ldv._families.continuous import Interval, Linear
-from bayes_ldv._families.latent import Extras
-from bayes_ldv._families.limits import Limits
 from bayes_ldv._families.links import CLOGLOG, LOGIT, PROBIT
-from bayes_ldv._families.ordered import Ordered
 from bayes_ldv._families.selection import build
-from bayes_ldv._families.tobit3 import Tobit3
+from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._families.single.binary import Binary
+from bayes_ldv._families.single.censored import Tobit, Truncated
+from bayes_ldv._families.single.continuous import Interval, Linear
+from bayes_ldv._families.single.latent import Extras
+from bayes_ldv._families.single.limits import Limits
+from bayes_ldv._families.single.ordered import Ordered
 
 # For each factory: its family, from the formula, the screened data and the factory's own options.
 FAMILIES: dict[str, Callable[..., Family]] = {

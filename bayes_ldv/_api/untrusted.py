@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from bayes_ldv._api.factories import FACTORIES
+from bayes_ldv._data.formulas.safe_formula import require_safe
 from bayes_ldv._data.frames import NUMBER_KINDS
-from bayes_ldv._data.safe_formula import require_safe
 from bayes_ldv._errors import SpecificationError, suggestion
 
 # The arguments of the factories that hold formulas.

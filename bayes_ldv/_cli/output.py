@@ -17,7 +17,7 @@ from bayes_ldv._reporting.atomic import write_text
 from bayes_ldv._reporting.layout import Facts
 from bayes_ldv._reporting.saved.values import encode
 from bayes_ldv._reporting.summary import data_facts, estimator_facts, fit_summary
-from bayes_ldv._reporting.table_formats import one_line
+from bayes_ldv._reporting.tables.formats import one_line
 
 _TABLES = [f"table.{suffix}" for suffix in ("txt", "md", "tex", "html", "csv")]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.formula import (
+from bayes_ldv._data.formulas.parsing import (
     CONTEXT,
     Factor,
     Formula,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.formula import refuse_many_levels
+from bayes_ldv._data.formulas.parsing import refuse_many_levels
 from bayes_ldv._data.frames import is_numeric, level_name, numbers, plain, row_name
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._numerics.compiler import Array, Mask

@@ -14,9 +14,15 @@ from bayes_ldv._families.estimate import (
     Mode,
 )
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.findings import convergence_notes, other_maxima, prior_influence, status_notes, statuses
 from bayes_ldv._inference.modes import Landscape, survey
-from bayes_ldv._inference.priors import FLAT, Prior
+from bayes_ldv._inference.parameter_status import (
+    convergence_notes,
+    other_maxima,
+    prior_influence,
+    status_notes,
+    statuses,
+)
+from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.space import Space
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate, Note
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel import PanelLikelihood

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_ldv._errors import SpecificationError
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.transform import CORRELATION, ORDERED, SCALAR, Transform
 

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayes_ldv._inference.priors import OWN, Prior
+from bayes_ldv._inference.priors.joint import OWN, Prior
 from bayes_ldv._inference.space import Space
 from bayes_ldv._numerics import density
 from bayes_ldv._numerics.compiler import Array, Indices, address_of

@@ -6,36 +6,36 @@ from importlib import metadata
 
 import numpy as np
 
+from bayes_ldv._analysis.checks.loo import loo
+from bayes_ldv._analysis.checks.predictive import DRAWS, predictive_check
 from bayes_ldv._analysis.chi_square import why_not_likelihood_based
 from bayes_ldv._analysis.coefficients import coefficient_table, tails
-from bayes_ldv._analysis.correlations import informed_correlations
-from bayes_ldv._analysis.effects import effects
-from bayes_ldv._analysis.loo import loo
-from bayes_ldv._analysis.panels import is_panel
-from bayes_ldv._analysis.population import regressors_of
-from bayes_ldv._analysis.predictions import Quantity
-from bayes_ldv._analysis.predictive import DRAWS, predictive_check
-from bayes_ldv._analysis.profile import profile
-from bayes_ldv._analysis.ridge import Ridge
+from bayes_ldv._analysis.effects.averages import effects
+from bayes_ldv._analysis.effects.evaluation_rows import regressors_of
+from bayes_ldv._analysis.effects.predictions import Quantity
+from bayes_ldv._analysis.hypotheses.panels import is_panel
+from bayes_ldv._analysis.selection.constrained_fits import ConstrainedFits
+from bayes_ldv._analysis.selection.correlations import informed_correlations
+from bayes_ldv._analysis.selection.profile import profile
 from bayes_ldv._analysis.uncertainty import thinned
 from bayes_ldv._errors import LdvWarning, SpecificationError, listing, warn
 from bayes_ldv._families.estimate import FIXED
 from bayes_ldv._families.links import PROBIT
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._reporting import summary
-from bayes_ldv._reporting.annotated import frame_grid, interval_columns
 from bayes_ldv._reporting.atomic import FilePath, as_path, replacing
-from bayes_ldv._reporting.choosing import chosen_labels
-from bayes_ldv._reporting.correlations import ROPE, point_table, posterior_table
-from bayes_ldv._reporting.cross_check import cross_check_table
-from bayes_ldv._reporting.identification import identification_parts
+from bayes_ldv._reporting.checks.cross_check import cross_check_table
+from bayes_ldv._reporting.checks.predictive import check_table
+from bayes_ldv._reporting.label_filter import chosen_labels
 from bayes_ldv._reporting.layout import Facts, Grid, Paragraph, Part, number
 from bayes_ldv._reporting.page import Section, alert, image, page
 from bayes_ldv._reporting.plots.distributions import plot_correlations, plot_trace
 from bayes_ldv._reporting.plots.estimates import plot_coefficients
-from bayes_ldv._reporting.plots.ridges import plot_profile
-from bayes_ldv._reporting.predictive import check_table
-from bayes_ldv._reporting.ridges import profile_parts
+from bayes_ldv._reporting.plots.profiles import plot_profile
+from bayes_ldv._reporting.printed_frame import frame_grid, interval_columns
+from bayes_ldv._reporting.selection.correlations import ROPE, point_table, posterior_table
+from bayes_ldv._reporting.selection.identification import identification_parts
+from bayes_ldv._reporting.selection.profiles import profile_parts
 
 # What keeps a report short and quick: parameters in its two figures, correlations profiled, and units for LOO.
 _MOST_COEFFICIENTS, _MOST_TRACES, _MOST_PROFILES, _MOST_UNITS = 24, 6, 2, 10_000
@@ -89,7 +89,7 @@ def _correlations(result: Result, level: float) -> Iterator[str]:
     is_plain_ml = not why_not_likelihood_based(result, "A profile") and not result.estimate.has(FIXED).any()
     if is_plain_ml and len(positions) <= _MOST_PROFILES:
         for position in positions:
-            curve = profile(Ridge(result.family, position), level)
+            curve = profile(ConstrainedFits(result.family, position), level)
             yield _html(profile_parts(curve))
             yield image(plot_profile(curve, None, None), f"The profile likelihood of {curve.label}")
 

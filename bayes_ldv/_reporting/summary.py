@@ -6,12 +6,12 @@ import pandas as pd
 
 from bayes_ldv._analysis.coefficients import coefficient_table, textbook_form
 from bayes_ldv._analysis.fit_statistics import fit_statistics
-from bayes_ldv._analysis.panels import icc_values, is_panel, pooling_or_reason
+from bayes_ldv._analysis.hypotheses.panels import icc_values, is_panel, pooling_or_reason
 from bayes_ldv._analysis.uncertainty import Uncertainty
 from bayes_ldv._data.sample import describe_dropped
 from bayes_ldv._families.base import Family, count
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Note
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.panel_nodes import MOST_HERMITE_NODES
 from bayes_ldv._reporting.layout import Facts, Grid, Paragraph, Part, Summary, fixed, number, pvalue

@@ -14,8 +14,8 @@ import pandas as pd
 
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.base import Family
-from bayes_ldv._inference.prior_draws import sample_prior
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.draws import sample_prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._reporting.layout import Grid, Paragraph, Part, fixed, pvalue

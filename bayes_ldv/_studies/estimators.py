@@ -16,7 +16,7 @@ from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, Estimate
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._studies.journal import Record
@@ -46,7 +46,7 @@ def named_estimators(given: Any) -> dict[str, Estimator]:
 
 def posterior(family: Family, prior: Prior, seed: int, **options: int) -> Estimate:
     """On one core, since the study's workers fill the others."""
-    from bayes_ldv._inference.sampling import SamplerOptions, sample_posterior
+    from bayes_ldv._inference.posterior.sampling import SamplerOptions, sample_posterior
 
     return sample_posterior(family, prior, SamplerOptions(seed=seed, progress=False, cores=1, **options))
 

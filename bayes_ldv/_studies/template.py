@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_ldv._data.sample import describe_dropped
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.base import Family
-from bayes_ldv._inference.priors import FLAT, Prior
+from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._studies.fingerprint import fingerprint
 from bayes_ldv._studies.journal import Record

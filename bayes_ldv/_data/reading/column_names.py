@@ -4,11 +4,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-from bayes_ldv._data.reading.findings import Findings
+from bayes_ldv._data.reading.read_log import ReadLog
 from bayes_ldv._errors import listing
 
 
-def usable_names(raw: Iterable[object], findings: Findings) -> list[str]:
+def usable_names(raw: Iterable[object], log: ReadLog) -> list[str]:
     """Trimmed, distinct, non-empty names. Every copy of a repeated name is renamed, so a formula has to choose."""
     # Composed accents and plain spaces are what people type in a formula.
     names = [unicodedata.normalize("NFC", " ".join(str(name).replace("\u200b", "").split())) for name in raw]
@@ -25,5 +25,5 @@ def usable_names(raw: Iterable[object], findings: Findings) -> list[str]:
         if name:
             renamed.append(new)
     if renamed:
-        findings.notes.append(f"Columns that share a name were renamed {listing(renamed)}.")
+        log.notes.append(f"Columns that share a name were renamed {listing(renamed)}.")
     return names

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 
 from bayes_ldv._data.numerals import MISSING, cell_bytes, matches, with_ascii_digits
 from bayes_ldv._data.reading.column_names import usable_names
-from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.grid import Grid, blanked
-from bayes_ldv._data.reading.number_format import NumberFormat, as_floats, number_format
 from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.read_log import ReadLog
+from bayes_ldv._data.reading.text.number_format import NumberFormat, as_floats, number_format
 from bayes_ldv._data.reading.totals import note_unlabelled_total
 from bayes_ldv._data.stray_text import stray_text
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
@@ -24,31 +24,31 @@ _EXACT_INTEGERS = 2.0**53
 
 
 def typed_frame(
-    grid: Grid, options: Options, findings: Findings, numerals: Mapping[int, pa.Array] | None = None
+    grid: Grid, options: Options, log: ReadLog, numerals: Mapping[int, pa.Array] | None = None
 ) -> pd.DataFrame:
     """The grid as a data frame. `numerals` gives, by position, other spellings of a column to read its numbers from."""
     used = [j for j, cells in enumerate(grid.columns) if grid.names[j] or cells.null_count < len(cells)]
-    names = usable_names([grid.names[j] for j in used], findings)
+    names = usable_names([grid.names[j] for j in used], log)
     types = options.types or {}
     for name in types:
         if name not in names:
             raise SpecificationError(f"types= names {name!r}, which is not a column. {suggestion(name, names)}")
     own = [] if options.missing is None else [str(marker).strip() for marker in options.missing]
-    markers, findings.rows = [*MISSING, *own], grid.lines
+    markers, log.rows = [*MISSING, *own], grid.lines
     if own:
-        findings.settings["missing"] = own
+        log.settings["missing"] = own
     spelled = {
         name: _spelled(markers, (numerals or {}).get(j, grid.columns[j]))
         for name, j in zip(names, used, strict=True)
         if types.get(name) != "text"
     }
-    style = number_format(replace(grid, names=list(spelled), columns=list(spelled.values())), options, findings)
+    style = number_format(replace(grid, names=list(spelled), columns=list(spelled.values())), options, log)
     codes = _numeric_codes(own, style)
     columns = {}
     for name, j in zip(names, used, strict=True):
         column = None
         if name in spelled:
-            column = _numbers(name, spelled[name], style, options, findings)
+            column = _numbers(name, spelled[name], style, options, log)
             if column is not None and codes:
                 column = column.mask(column.isin(codes))
             elif column is None and name in types:
@@ -60,10 +60,10 @@ def typed_frame(
             if column is None:
                 column = _text(cells)
                 if name in spelled:
-                    _note_doubtful_text(name, column, grid, j, style.mismatch(spelled[name]), findings)
+                    _note_doubtful_text(name, column, grid, j, style.mismatch(spelled[name]), log)
         columns[name] = column
     frame = pd.DataFrame(columns, copy=False)
-    note_unlabelled_total(frame, grid, options, findings)
+    note_unlabelled_total(frame, grid, options, log)
     return frame
 
 
@@ -84,7 +84,7 @@ def _numeric_codes(markers: list[str], style: NumberFormat) -> list[float]:
     return [number[0].as_py() for number in parsed if number is not None and pc.is_finite(number)[0].as_py()]
 
 
-def _numbers(name: str, cells: pa.Array, style: NumberFormat, options: Options, findings: Findings) -> pd.Series | None:
+def _numbers(name: str, cells: pa.Array, style: NumberFormat, options: Options, log: ReadLog) -> pd.Series | None:
     """The column as numbers, or None if it has other text or holds identifiers that numbers would spoil."""
     if pa.types.is_floating(cells.type):
         return pd.Series(cells.to_numpy(zero_copy_only=False, writable=True), copy=False)
@@ -95,16 +95,16 @@ def _numbers(name: str, cells: pa.Array, style: NumberFormat, options: Options, 
         cells, separator = style.plain(cells)
         floats = cells.cast(pa.float64())
         if separator:
-            findings.settings["thousands"] = separator
+            log.settings["thousands"] = separator
             if options.thousands is None:
-                findings.notes.append(f"Took {separator!r} in {name!r} to separate thousands; if not, pass thousands=.")
+                log.notes.append(f"Took {separator!r} in {name!r} to separate thousands; if not, pass thousands=.")
     if cells.null_count == len(cells) or not _are_whole(cells):
         return pd.Series(floats.to_numpy(zero_copy_only=False, writable=True))
     padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
     largest = pc.max(pc.abs(floats)).as_py()
     if (padded.true_count or largest >= 2.0**63) and name not in (options.types or {}):
         example = cells.filter(padded if padded.true_count else pc.equal(pc.abs(floats), largest))[0].as_py()
-        findings.notes.append(
+        log.notes.append(
             f"Kept {name!r} as text, because {example!r} looks like an identifier; C() makes a factor of it. "
             f"If it is a quantity, pass types={{{name!r}: 'number'}}."
         )
@@ -139,12 +139,12 @@ def _text(cells: pa.Array) -> pd.Series:
     return column
 
 
-def _note_doubtful_text(name: str, column: pd.Series, grid: Grid, j: int, mismatch: int, findings: Findings) -> None:
+def _note_doubtful_text(name: str, column: pd.Series, grid: Grid, j: int, mismatch: int, log: ReadLog) -> None:
     """Warn of a column that was perhaps meant as numbers, or in which NA is perhaps a code."""
     if mismatch < 0:
         return
     if stray := stray_text(column):
-        findings.notes.append(
+        log.notes.append(
             f"{_cite(name, grid, j, stray[0])}, among numbers, and was left as text. Mend the cell, or pass "
             f"missing=[{stray[1]!r}] if it marks a missing value."
         )
@@ -152,11 +152,11 @@ def _note_doubtful_text(name: str, column: pd.Series, grid: Grid, j: int, mismat
         cells = grid.columns[j]
         position = cells.index("NA").as_py() if column.hasnans else -1
         if position >= 0 and pd.isna(column[position]) and not matches(cells, "[A-Z]{2}").false_count:
-            findings.notes.append(
+            log.notes.append(
                 f"{_cite(name, grid, j, position)}, taken as missing. If it is a code, pass types={{{name!r}: 'text'}}."
             )
     else:
-        findings.notes.append(f"{_cite(name, grid, j, mismatch)}, with the other decimal mark, and was left as text.")
+        log.notes.append(f"{_cite(name, grid, j, mismatch)}, with the other decimal mark, and was left as text.")
 
 
 def _cite(name: str, grid: Grid, j: int, position: int) -> str:

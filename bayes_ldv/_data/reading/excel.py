@@ -14,29 +14,29 @@ import pandas as pd
 
 from bayes_ldv._data.reading.column_types import typed_frame
 from bayes_ldv._data.reading.containers import OLD_EXCEL
-from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.grid import from_rows
 from bayes_ldv._data.reading.layout import SAMPLE_ROWS, data_rows, find_header
 from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.read_log import ReadLog
 from bayes_ldv._errors import DataError, listing, suggestion
 
 _Sheet = list[Sequence[Any]]
 
 
-def read_excel(path: Path, options: Options, findings: Findings) -> pd.DataFrame:
+def read_excel(path: Path, options: Options, log: ReadLog) -> pd.DataFrame:
     with path.open("rb") as file:
         is_old = file.read(4) == OLD_EXCEL
     sheets = _xls_sheets(path) if is_old else _xlsx_sheets(path)
-    name = findings.settings["sheet"] = _choose(sheets, options.sheet, findings)
+    name = log.settings["sheet"] = _choose(sheets, options.sheet, log)
     sheet = sheets[name]
     rows = [(line, [_shown(value) for value in values]) for line, values in enumerate(sheet, 1)]
     rows = [row for row in rows if any(row[1])]
-    start, names = find_header(rows[: SAMPLE_ROWS + (options.header or 0)], options, findings, "row") or (0, [])
+    start, names = find_header(rows[: SAMPLE_ROWS + (options.header or 0)], options, log, "row") or (0, [])
     names = names + [""] * (max(len(cells) for _, cells in rows) - len(names))
     grid = from_rows(names, [row for row in rows if row[0] > start], "row")
-    grid = grid.keep(data_rows(grid, options, findings))
+    grid = grid.keep(data_rows(grid, options, log))
     numerals = from_rows(names, [(line, [_numeral(value) for value in sheet[line - 1]]) for line in grid.lines])
-    frame = typed_frame(grid, options, findings, dict(enumerate(numerals.columns)))
+    frame = typed_frame(grid, options, log, dict(enumerate(numerals.columns)))
     dates = {_shown(value) for values in sheet for value in values if isinstance(value, datetime.date)}
     for column in frame.select_dtypes("str") if dates else ():
         if column not in (options.types or {}) and frame[column].dropna().isin(dates).all():
@@ -58,7 +58,7 @@ def _numeral(value: object) -> str:
     return _shown(value)
 
 
-def _choose(sheets: dict[str, _Sheet], wanted: str | int | None, findings: Findings) -> str:
+def _choose(sheets: dict[str, _Sheet], wanted: str | int | None, log: ReadLog) -> str:
     names = list(sheets)
     if isinstance(wanted, str) and wanted in sheets:
         return wanted
@@ -74,7 +74,7 @@ def _choose(sheets: dict[str, _Sheet], wanted: str | int | None, findings: Findi
     if len(tables) > 1:
         raise DataError(f"It has several sheets with data: {listing(tables)}. Choose one, as in sheet={tables[0]!r}.")
     if len(filled) > 1:
-        findings.notes.append(f"Read sheet {tables[0]!r}, the only one with a table; for another, pass sheet=.")
+        log.notes.append(f"Read sheet {tables[0]!r}, the only one with a table; for another, pass sheet=.")
     return tables[0]
 
 

@@ -10,14 +10,14 @@ from bayes_ldv._data import origin
 from bayes_ldv._data.reading.column_names import usable_names
 from bayes_ldv._data.reading.column_types import typed_frame
 from bayes_ldv._data.reading.containers import format_of, unpacked
-from bayes_ldv._data.reading.decoding import as_utf8
-from bayes_ldv._data.reading.delimited import split_text
 from bayes_ldv._data.reading.excel import read_excel
-from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.labelled import read_spss, read_stata
 from bayes_ldv._data.reading.layout import data_rows
 from bayes_ldv._data.reading.options import Options
 from bayes_ldv._data.reading.parquet import read_parquet
+from bayes_ldv._data.reading.read_log import ReadLog
+from bayes_ldv._data.reading.text.decoding import as_utf8
+from bayes_ldv._data.reading.text.delimited import split_text
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, suggestion, warn
 
 _MOST_NOTES = 10
@@ -70,9 +70,9 @@ def read(
     file = Path(os.path.expanduser(path))
     markers = [missing] if isinstance(missing, str | int | float) else missing
     options = Options(encoding, delimiter, decimal, thousands, header, skip, sheet, markers, types, labels)
-    findings = Findings()
+    log = ReadLog()
     try:
-        frame = _read(file, options, findings)
+        frame = _read(file, options, log)
     except SpecificationError:
         raise
     except DataError as error:
@@ -85,29 +85,29 @@ def read(
         raise DataError(
             f"Cannot read {file}. It is damaged, encrypted or not of the format it seems ({error}). Save it again."
         ) from error
-    frame.attrs = {"read": {**findings.settings, "notes": findings.notes}}
-    origin.mark(frame, file.name, findings.rows)
-    if notes := findings.notes:
+    frame.attrs = {"read": {**log.settings, "notes": log.notes}}
+    origin.mark(frame, file.name, log.rows)
+    if notes := log.notes:
         more = [f"{len(notes) - _MOST_NOTES} more notes are in attrs['read']."] if len(notes) > _MOST_NOTES else []
         warn(f"{file.name}: " + "\n".join(notes[:_MOST_NOTES] + more), DataWarning)
     return frame
 
 
-def _read(file: Path, options: Options, findings: Findings) -> pd.DataFrame:
-    file_format = findings.settings["format"] = format_of(file)
+def _read(file: Path, options: Options, log: ReadLog) -> pd.DataFrame:
+    file_format = log.settings["format"] = format_of(file)
     options.check(file_format)
     match file_format:
         case "text":
-            grid = split_text(as_utf8(unpacked(file), options.encoding, findings), options, findings)
-            return typed_frame(grid.keep(data_rows(grid, options, findings)), options, findings)
+            grid = split_text(as_utf8(unpacked(file), options.encoding, log), options, log)
+            return typed_frame(grid.keep(data_rows(grid, options, log)), options, log)
         case "Excel":
-            return read_excel(file, options, findings)
+            return read_excel(file, options, log)
         case "Stata":
-            return read_stata(file, options, findings)
+            return read_stata(file, options, log)
         case "SPSS":
-            return read_spss(file, options, findings)
+            return read_spss(file, options, log)
     frame = read_parquet(file)
-    return frame.set_axis(usable_names(frame.columns, findings), axis="columns")
+    return frame.set_axis(usable_names(frame.columns, log), axis="columns")
 
 
 def _nearest_file(file: Path) -> str:

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from bayes_ldv._data.numerals import ANY_NUMBER, MISSING
-from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.grid import Grid, Row
 from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.read_log import ReadLog
 from bayes_ldv._data.reading.totals import check_labelled_totals
 from bayes_ldv._errors import DataError, listing
 
@@ -15,23 +15,23 @@ SAMPLE_ROWS = 200
 is_number = re.compile(ANY_NUMBER).fullmatch
 
 
-def find_header(top: list[Row], options: Options, findings: Findings, unit: str = "line") -> Row | None:
+def find_header(top: list[Row], options: Options, log: ReadLog, unit: str = "line") -> Row | None:
     """The row of column names among the first rows of a file; None if the caller says that it has none."""
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in top if line not in (options.skip or ())]
     rows = [row for row in rows if any(row[1])]
     if not rows:
         raise DataError("It holds no data.")
     if options.header is not None:
-        findings.settings["header"] = options.header
+        log.settings["header"] = options.header
         header = next((row for row in rows if row[0] == options.header), None)
         if options.header and header is None:
             raise DataError(f"header={options.header} points at no names. {unit.title()}s are counted from 1.")
         return header
     position = _guess_header(rows, unit)
-    findings.settings["header"] = line = rows[position][0]
+    log.settings["header"] = line = rows[position][0]
     if position:
         title = next(filter(None, rows[0][1]))[:60]
-        findings.notes.append(
+        log.notes.append(
             f"Took the names from {unit} {line} and skipped what is above it ({title!r}); if wrong, pass header=."
         )
     return rows[position]
@@ -79,21 +79,21 @@ def _guess_header(rows: list[Row], unit: str) -> int:
     return position
 
 
-def data_rows(grid: Grid, options: Options, findings: Findings) -> np.ndarray:
+def data_rows(grid: Grid, options: Options, log: ReadLog) -> np.ndarray:
     """Marks the observations: not the empty rows, the skipped ones, or notes under the table."""
     counts = grid.filled()
     keep = counts > 0
     if options.skip is not None:
         keep &= ~np.isin(grid.lines, list(options.skip))
     elif keep.any():
-        _drop_notes(grid, counts, keep, findings)
+        _drop_notes(grid, counts, keep, log)
     if not keep.any():
         raise DataError("It has column names but no rows of data.")
-    check_labelled_totals(grid, np.flatnonzero(keep), options, findings)
+    check_labelled_totals(grid, np.flatnonzero(keep), options, log)
     return keep
 
 
-def _drop_notes(grid: Grid, counts: np.ndarray, keep: np.ndarray, findings: Findings) -> None:
+def _drop_notes(grid: Grid, counts: np.ndarray, keep: np.ndarray, log: ReadLog) -> None:
     """A note is a lone text cell at the start of a last row, set off by a gap or standing under numbers."""
     full = np.flatnonzero(counts > 1)
     tail = np.flatnonzero(keep[full[-1] + 1 :]) + full[-1] + 1 if len(full) else full
@@ -106,6 +106,6 @@ def _drop_notes(grid: Grid, counts: np.ndarray, keep: np.ndarray, findings: Find
         return
     if grid.lines[tail[0]] > grid.lines[full[-1]] + 1 or is_number(above[first]):
         keep[tail] = False
-        findings.notes.append(
+        log.notes.append(
             f"Left out the note under the table, from {grid.place(tail[0])} ({notes[0][:60]!r}); skip=[] keeps it."
         )

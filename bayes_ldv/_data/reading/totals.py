@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from bayes_ldv._data.reading.findings import Findings
 from bayes_ldv._data.reading.grid import Grid
 from bayes_ldv._data.reading.options import Options
+from bayes_ldv._data.reading.read_log import ReadLog
 from bayes_ldv._errors import DataError
 
 _LABEL = re.compile(
@@ -24,7 +24,7 @@ def _keeps_all(options: Options) -> bool:
     return options.skip is not None and not len(options.skip)
 
 
-def check_labelled_totals(grid: Grid, rows: np.ndarray, options: Options, findings: Findings) -> None:
+def check_labelled_totals(grid: Grid, rows: np.ndarray, options: Options, log: ReadLog) -> None:
     """No model would stumble on the label, which is in a column that it does not use."""
     for position in () if _keeps_all(options) else rows[max(len(rows) - _LAST_ROWS, 1) :].tolist():
         for column, cell in zip(grid.columns, grid.row(position), strict=True):
@@ -33,11 +33,11 @@ def check_labelled_totals(grid: Grid, rows: np.ndarray, options: Options, findin
                 cause = f"{grid.place(position).capitalize()} is labelled {cell!r} and looks like a summary, not data."
                 if options.skip is None:
                     raise DataError(f"{cause} Pass skip={lines} to leave out the last rows, or skip=[] to keep them.")
-                findings.notes.append(f"{cause} It was kept; if wrong, add {lines} to skip=.")
+                log.notes.append(f"{cause} It was kept; if wrong, add {lines} to skip=.")
                 return
 
 
-def note_unlabelled_total(frame: pd.DataFrame, grid: Grid, options: Options, findings: Findings) -> None:
+def note_unlabelled_total(frame: pd.DataFrame, grid: Grid, options: Options, log: ReadLog) -> None:
     """A spreadsheet's AutoSum leaves no label."""
     for name, column in () if _keeps_all(options) else frame.items():
         if column.dtype not in (np.float64, np.int64):
@@ -47,7 +47,7 @@ def note_unlabelled_total(frame: pd.DataFrame, grid: Grid, options: Options, fin
         if not 0 < last < np.inf or (above[:100] >= last).any() or (above < 0).any():
             continue
         if (above > 0).sum() >= _FEWEST_TERMS and np.isclose(np.nansum(above), last, rtol=1e-6, atol=0):
-            findings.notes.append(
+            log.notes.append(
                 f"In {grid.place(-1)}, {name!r} is the sum of the rows above. It was kept; if that is a row of totals, "
                 f"pass skip={[*map(int, options.skip or ()), int(grid.lines[-1])]}."
             )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.equation import Terms
-from bayes_ldv._data.formula import parse
+from bayes_ldv._data.formulas.parsing import parse
 from bayes_ldv._data.regressors import Regressors, refuse_large
 from bayes_ldv._data.sample import Screen, identifiers
 from bayes_ldv._errors import DataError, SpecificationError, listing

@@ -8,15 +8,15 @@ from scipy.special import softmax
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.equation import Equation
-from bayes_ldv._data.formula import parse
+from bayes_ldv._data.formulas.parsing import parse
 from bayes_ldv._data.regressors import refuse_large
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._families import min_chi2
 from bayes_ldv._families.base import Family, Fitter, Predictor, counted, tally
 from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._families.links import LOGIT
-from bayes_ldv._families.ordered import refuse_many_categories
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.single.ordered import refuse_many_categories
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.choice import logit_choice

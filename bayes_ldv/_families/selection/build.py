@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.equation import Equation
-from bayes_ldv._data.formula import Formula, parse
+from bayes_ldv._data.formulas.parsing import Formula, parse
 from bayes_ldv._data.frames import level_name
 from bayes_ldv._data.sample import Sample, Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing

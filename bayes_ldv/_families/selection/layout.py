@@ -10,10 +10,10 @@ import numpy as np
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample
-from bayes_ldv._families.continuous import LeastSquares
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
+from bayes_ldv._families.single.continuous import LeastSquares
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.orthant.select import orthant_kernel

@@ -10,10 +10,10 @@ from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
-from bayes_ldv._families.recursion import Recursion
 from bayes_ldv._families.selection.layout import Layout, Regime, Rule
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates, show
 from bayes_ldv._families.selection.predictions import selection_predictor
+from bayes_ldv._families.selection.recursion import Recursion
 from bayes_ldv._families.selection.two_step import SecondSteps
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.kernel import Kernel

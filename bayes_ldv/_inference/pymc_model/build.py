@@ -11,10 +11,10 @@ from scipy.special import betaln, ndtr
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.parameters import Block
-from bayes_ldv._inference.idata import observed_coords, observed_name
 from bayes_ldv._inference.optimise import explore, plain_fit
-from bayes_ldv._inference.prior_draws import draw_block
-from bayes_ldv._inference.priors import DEFAULT, LKJ_ETA, Prior
+from bayes_ldv._inference.posterior.idata import observed_coords, observed_name
+from bayes_ldv._inference.priors.draws import draw_block
+from bayes_ldv._inference.priors.joint import DEFAULT, LKJ_ETA, Prior
 from bayes_ldv._inference.pymc_model.ops import UnitLoglik, define
 from bayes_ldv._inference.pymc_model.transforms import Bounded, Whitened
 from bayes_ldv._inference.space import Space

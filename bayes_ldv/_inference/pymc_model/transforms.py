@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array, Indices
 
 

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_ldv._analysis.coefficients import tails
-from bayes_ldv._analysis.correlations import require_correlations
-from bayes_ldv._analysis.prior_density import correlation_margin
+from bayes_ldv._analysis.selection.correlations import require_correlations
+from bayes_ldv._analysis.selection.prior_density import correlation_margin
 from bayes_ldv._errors import SpecificationError
-from bayes_ldv._inference.prior_draws import sample_prior
-from bayes_ldv._inference.priors import Prior
+from bayes_ldv._inference.priors.draws import sample_prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._reporting.plots.canvas import BLUE, COLOURS, DASHES, GREY, finished, legend_below, literal, panels

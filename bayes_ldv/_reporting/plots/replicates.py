@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_ldv._analysis.predictive import Replication
+from bayes_ldv._analysis.checks.predictive import Replication
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._reporting.plots.canvas import BLUE, GREY, RED, finished, legend_below, literal, panels
 

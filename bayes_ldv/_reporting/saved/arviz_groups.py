@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_ldv._inference.idata import observed_coords, observed_name, parameter_dataset
+from bayes_ldv._inference.posterior.idata import observed_coords, observed_name, parameter_dataset
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.saved.container import Group, Variable
 

@@ -10,7 +10,7 @@ from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate, Mode, Note
 from bayes_ldv._families.parameters import Parameters
-from bayes_ldv._inference.priors import DEFAULT, FLAT, LKJ_ETA, Prior
+from bayes_ldv._inference.priors.joint import DEFAULT, FLAT, LKJ_ETA, Prior
 from bayes_ldv._reporting.saved.container import Group, UnreadableError, Variable
 
 _WARNINGS = {kind.__name__: kind for kind in _errors.LdvWarning.__subclasses__()}

@@ -1,0 +1,177 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, and comparison by it."""
+
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._analysis.progress import Bar
+from bayes_ldv._errors import ConvergenceWarning, DataError, SpecificationError, warn
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._families.single.continuous import Continuous
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+
+# Log-likelihoods held at once, and observations that weights may stand for.
+_MOST_CELLS, _MOST_REPEATED = 50_000_000, 20_000_000
+# Units smoothed in one call, which has a fixed cost.
+_BATCH = 64
+_known: WeakKeyDictionary[Result, Array] = WeakKeyDictionary()
+
+
+def repeats(weights: Array | None, size: int, purpose: str) -> Indices:
+    """How many times each unit occurs."""
+    if weights is None:
+        return np.ones(size, dtype=np.int64)
+    if (fractional := weights % 1 != 0).any():
+        raise SpecificationError(
+            f"{purpose} treats a weight as a number of repeated rows, but one weight is {weights[fractional][0]:g}. "
+            "Use whole numbers, or fit without weights=."
+        )
+    if weights.sum() > _MOST_REPEATED:
+        raise SpecificationError(
+            f"{purpose} treats a weight as a number of repeated rows, and these sum to {weights.sum():,.0f}. The limit "
+            f"is {_MOST_REPEATED:,}. If they are survey weights, fit without weights=."
+        )
+    return weights.astype(np.int64)
+
+
+def loo(result: Result, *, progress: bool = True) -> Any:
+    """With frequency weights one repeat is left out at a time, as it would be from the repeated rows."""
+    import xarray as xr
+    from arviz_stats.utils import ELPDDataLOO
+
+    from bayes_ldv._inference.posterior.idata import observed_coords
+
+    family, thetas = result.family, result.thetas
+    assert thetas is not None
+    times = repeats(family.unit_weights, family.n_units, "loo()")
+    if result not in _known:
+        with Bar("Cross-validating", show=progress) as bar:
+            _known[result] = _by_unit(result, bar)
+    elpd, shape, effective = np.repeat(_known[result], times, axis=0).T
+    good_k = min(1 - 1 / np.log10(len(thetas)), 0.7)
+    if bad := int((shape > good_k).sum()):
+        warn(
+            f"LOO is unreliable for {bad:,} {family.unit_name}(s), whose Pareto k is above {good_k:.2f}: leaving "
+            "one out changes the posterior too much. Find them in .pareto_k, and treat elpd as too high.",
+            ConvergenceWarning,
+        )
+    dim, ids = next(iter(observed_coords(family).items()))
+    coords = {dim: ids} if len(ids) == len(elpd) else {dim: np.arange(len(elpd)), "unit": (dim, np.repeat(ids, times))}
+    return ELPDDataLOO(
+        elpd=float(elpd.sum()),
+        se=float(np.sqrt(len(elpd) * elpd.var())),
+        p=float(effective.sum()),
+        n_samples=len(thetas),
+        n_data_points=len(elpd),
+        scale="log",
+        warning=bool(bad),
+        good_k=good_k,
+        elpd_i=xr.DataArray(elpd, coords, dim, name="elpd_i"),
+        pareto_k=xr.DataArray(shape, coords, dim, name="pareto_k"),
+    )
+
+
+def _by_unit(result: Result, bar: Bar) -> Array:
+    from arviz_stats.base import array_stats
+
+    family, draws, thetas = result.family, result.estimate.draws, result.thetas
+    assert draws is not None and thetas is not None
+    shown = np.moveaxis(np.delete(draws, family.parameters.hidden, axis=2), 2, 0)
+    efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 else 1.0
+    points, step = [family.parameters.for_kernels(theta) for theta in thetas], max(_MOST_CELLS // len(thetas), 1)
+    figures = []
+    for first in range(0, family.n_units, step):
+        block = np.empty((min(step, family.n_units - first), len(points)))
+        for draw, point in enumerate(points):
+            block[:, draw] = result.likelihood.by_unit(point)[first : first + step]
+        for start in bar.each(range(0, len(block), _BATCH), len(block) / family.n_units):
+            figures.append(_smoothed(block[start : start + _BATCH], efficiency))
+    return np.vstack(figures)
+
+
+def _smoothed(values: Array, efficiency: float) -> Array:
+    """For log-likelihoods by unit and draw: each unit's elpd, Pareto k and effective number of parameters."""
+    from arviz_stats.base import array_stats
+
+    fitted = _log_sum(values) - np.log(values.shape[1])
+    elpd, shape = fitted.copy(), np.zeros(len(values))
+    # A unit that every draw predicts alike has no tail to smooth.
+    if (varies := ~(np.ptp(values, axis=1) < 1e-9)).any():
+        with np.errstate(all="ignore"):
+            log_weights, shape[varies] = array_stats.psislw(values[varies], r_eff=efficiency, axis=-1)
+        elpd[varies] = _log_sum(log_weights + values[varies])
+    return np.column_stack([elpd, np.nan_to_num(shape, nan=np.inf, posinf=np.inf), fitted - elpd])
+
+
+def _log_sum(logs: Array) -> Array:
+    """Along each row. SciPy's logsumexp takes as long as the smoothing itself."""
+    top = logs.max(axis=1)
+    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+
+
+def require_comparable(families: Mapping[str, Family]) -> None:
+    (first_name, first), *others = families.items()
+    for name, family in others:
+        if difference := _difference(first, family):
+            raise DataError(f"{first_name!r} and {name!r} cannot be compared: {difference}")
+
+
+def _difference(first: Family, second: Family) -> str:
+    one, other = first.sample, second.sample
+    remedy = "Fit both to one data frame, after dropping the rows that either leaves out."
+    if len(one) != len(other):
+        return f"they use different rows ({len(one):,} and {len(other):,}). {remedy}"
+    if not one.frame.index.equals(other.frame.index):
+        return f"they use different rows, or the same ones under another index or order. {remedy}"
+    if not np.array_equal(one.frequencies, other.frequencies):
+        return "their rows have different weights. Give both the same weights=."
+    if first.unit_name != second.unit_name or not np.array_equal(first.units, second.units):  # type: ignore[arg-type]
+        unit = "different " * (first.unit_name == second.unit_name) + second.unit_name
+        return f"one leaves out a {first.unit_name} at a time, and the other a {unit}. Give both one group= or case=."
+    ours, theirs = _responses(first), _responses(second)
+    if len(ours) != len(theirs) or not all(any(_same(own, each) for each in theirs) for own in ours):
+        names = [", ".join(response.name for response in family.responses) for family in (first, second)]
+        return f"their responses differ in name or value ({names[0]} against {names[1]}). Model the same responses."
+    if not np.array_equal(_has_density(first), _has_density(second)):
+        return (
+            "in some rows one gives the response a probability and the other a density, which depends on its units. "
+            "Compare them with predictive_check() instead."
+        )
+    # An index that was reset says nothing about which rows these are.
+    responses = {response.name for response in [*first.responses, *second.responses]}
+    for name in (name for name in one.columns if name in other.columns and name not in responses):
+        if not _same(one.frame[name], other.frame[name]):
+            return (
+                f"{name!r} differs between them, so they seem to use different rows. {remedy} If it was transformed, "
+                "give it another name."
+            )
+    return ""
+
+
+def _responses(family: Family) -> list[pd.Series]:
+    """Two levels are coded alike whatever their names, but the order of more is the model's own."""
+    return [
+        pd.Series(np.asarray(own.decode(own.values)) if len(own.labels) > 2 else own.values) for own in family.responses
+    ]
+
+
+def _same(one: pd.Series, other: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(one) and pd.api.types.is_numeric_dtype(other):
+        first, second = (column.to_numpy(float, na_value=np.nan) for column in (one, other))
+        return bool(np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True))
+    return one.astype(str).equals(other.astype(str))
+
+
+def _has_density(family: Family) -> Mask:
+    if isinstance(family, Continuous):
+        return family.low == family.high
+    exact = np.zeros(len(family.sample), dtype=bool)
+    for regime in family.layout.regimes if isinstance(family, SelectionSystem) else ():
+        exact[regime.equation.rows] = True
+    return family.selected if isinstance(family, Tobit3) else exact

@@ -1,0 +1,198 @@
+"""What to look at in each family's responses, whether observed or simulated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayes_ldv._analysis.effects.predictions import endogenous
+from bayes_ldv._data.equation import Equation
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.selection.patterns import UNSEEN, show
+from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._families.single.binary import Binary
+from bayes_ldv._families.single.censored import Tobit
+from bayes_ldv._families.single.continuous import Interval
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+
+# Both take the responses, and the sample's row that each entry belongs to, since weights repeat rows.
+type Statistics = Callable[[list[Array], Indices], dict[str, float]]
+type Events = Callable[[list[Array], Indices], Array | Mask]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Events, as shares by entry and category, and their fitted probabilities by row and category."""
+
+    name: str
+    events: Events
+    probabilities: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Plan:
+    statistics: Statistics
+    calibrations: list[Calibration] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+
+def plan(family: Family) -> Plan:
+    if isinstance(family, SelectionSystem):
+        return _selection(family)
+    if isinstance(family, Tobit3):
+        return _tobit3(family)
+    if isinstance(family, Tobit):
+        return _tobit(family)
+    if isinstance(family, Interval):
+        return _interval(family)
+    if isinstance(family, Conditional):
+        return _choices(family)
+    if isinstance(family, Binary):
+        return _binary(family)
+    response = family.responses[0]
+    if not response.levels:
+        return Plan(lambda values, _: _shape(response.name, values[0]))
+    names = [f"share {response.name} = {label}" for label in response.labels]
+
+    def events(values: list[Array], _: Indices) -> Array:
+        return values[0][:, None] == np.arange(len(names))
+
+    return Plan(
+        lambda values, rows: dict(zip(names, events(values, rows).mean(axis=0), strict=True)),
+        [_calibration(family, f"each level of {response.name}", events)],
+    )
+
+
+def _calibration(family: Family, name: str, events: Events) -> Calibration:
+    return Calibration(name, events, family.predictor(family.sample.frame, "probability").evaluate)
+
+
+def _shape(name: str, y: Array) -> dict[str, float]:
+    names = [f"{word} of {name}" for word in ("mean", "sd", "skewness", "5th percentile", "median", "95th percentile")]
+    if len(y) < 3:
+        return dict.fromkeys(names, np.nan)
+    mean, sd = y.mean(), y.std()
+    scaled = (y - mean) / sd
+    figures = [mean, sd, (scaled * scaled) @ scaled / len(y), *np.quantile(y, [0.05, 0.5, 0.95])]
+    return dict(zip(names, map(float, figures), strict=True))
+
+
+def _binary(family: Binary) -> Plan:
+    def statistics(values: list[Array], rows: Indices) -> dict[str, float]:
+        y, trials = values[0], family.trials[rows]
+        if family.trials_column is None:
+            return {f"share {family.event}": y.mean()}
+        return {
+            "share of trials that succeed": y.sum() / trials.sum(),
+            "share of rows with no success": np.mean(y == 0),
+            "share of rows with no failure": np.mean(y == trials),
+            "sd of the rows' success rates": np.std(y / trials),
+        }
+
+    calibration = _calibration(family, family.event, lambda values, rows: (values[0] / family.trials[rows])[:, None])
+    return Plan(statistics, [calibration])
+
+
+def _choices(family: Conditional) -> Plan:
+    sets = family.sets
+
+    def statistics(values: list[Array], rows: Indices) -> dict[str, float]:
+        shares = np.bincount(sets.alternative[rows], values[0], len(sets.labels)) / values[0].sum()
+        return {f"share choosing {label}": share for label, share in zip(sets.labels, shares, strict=True)}
+
+    return Plan(statistics, [_calibration(family, "chosen", lambda values, _: values[0][:, None])])
+
+
+def _tobit(family: Tobit) -> Plan:
+    name, limits = family.responses[0].name, {"lower": family.lower, "upper": family.upper}
+
+    def inside(values: list[Array], rows: Indices) -> Mask:
+        return ((values[0] > family.lower[rows]) & (values[0] < family.upper[rows]))[:, None]
+
+    def statistics(values: list[Array], rows: Indices) -> dict[str, float]:
+        shares = {
+            f"share at the {side} limit": np.mean(values[0] == limit[rows])
+            for side, limit in limits.items()
+            if np.isfinite(limit).any()
+        }
+        return shares | _shape(f"uncensored {name}", values[0][inside(values, rows)[:, 0]])
+
+    return Plan(statistics, [_calibration(family, "uncensored", inside)])
+
+
+def _interval(family: Interval) -> Plan:
+    brackets = np.unique(np.column_stack([family.low, family.high]), axis=0)
+    if (family.low == family.high).any() or any(earlier[1] > later[0] for earlier, later in pairwise(brackets)):
+        raise SpecificationError(
+            "A predictive check needs to know how a new outcome would be recorded, and these rows do not share one set "
+            "of brackets. If the outcome is censored at known limits, use tobit() with columns for lower= and upper=."
+        )
+
+    def statistics(values: list[Array], _: Indices) -> dict[str, float]:
+        lows = np.where(np.isnan(values[0]), -np.inf, values[0])
+        return {f"share from {low:g} to {high:g}": np.mean(lows == low) for low, high in brackets}
+
+    return Plan(statistics)
+
+
+def _is_known(equation: Equation, family: Family) -> bool:
+    """Whether the regressors are known in every row, as a replicate that selects other rows needs."""
+    return bool(np.isfinite(equation.terms.matrix(family.sample.frame, lenient=True)).all())
+
+
+def _unchecked(name: str) -> str:
+    return f"{name} is not checked: its regressors are unknown in some of the rows that a replicate could select."
+
+
+def _tobit3(family: Tobit3) -> Plan:
+    (amount, outcome), is_known = (own.name for own in family.responses), _is_known(family.outcome, family)
+
+    def statistics(values: list[Array], _: Indices) -> dict[str, float]:
+        chosen = values[0] > 0
+        found = {f"share {amount} > 0": chosen.mean()} | _shape(f"positive {amount}", values[0][chosen])
+        return found | (_shape(outcome, values[1][chosen]) if is_known else {})
+
+    calibration = _calibration(family, f"{amount} > 0", lambda values, _: values[0][:, None] > 0)
+    return Plan(statistics, [calibration], [] if is_known else [_unchecked(outcome)])
+
+
+def _selection(family: SelectionSystem) -> Plan:
+    layout, m = family.layout, len(family.layout.rules)
+    names = [response.name for response in family.responses]
+    events = [f"{rule.response.name} = {rule.response.labels[1]}" for rule in layout.rules]
+    whole = all(_is_known(rule.equation, family) for rule in layout.rules)
+    rules = [k for k, rule in enumerate(layout.rules) if whole or len(rule.equation.rows) == len(family.sample)]
+    regimes = {k: regime for k, regime in enumerate(layout.regimes) if whole and _is_known(regime.equation, family)}
+
+    def statistics(values: list[Array], _: Indices) -> dict[str, float]:
+        found = {}
+        for k in rules:
+            where = "" if len(layout.rules[k].equation.rows) == len(family.sample) else ", where seen"
+            found[f"share {events[k]}{where}"] = np.nansum(values[k]) / np.isfinite(values[k]).sum()
+        coded = np.nan_to_num(np.column_stack(values[:m]), nan=UNSEEN)
+        for pattern in layout.patterns if whole and m - layout.binary_outcome > 1 else ():
+            found[f"share in pattern {show(pattern)}"] = (coded == pattern).all(axis=1).mean()
+        regime_of_row = layout.regimes_of(values[:m])
+        for number, regime in regimes.items():
+            name = regime.response.name + f" in regime {regime.name}" * bool(regime.name)
+            found |= _shape(name, values[names.index(regime.response.name)][regime_of_row == number])
+        return found
+
+    def calibration(k: int) -> Calibration:
+        design = layout.rules[k].equation.terms.matrix(family.sample.frame, lenient=True)
+        return Calibration(
+            events[k],
+            lambda values, _: values[k][:, None],
+            lambda theta: ndtr(design @ theta[layout.gamma[k]])[:, None],
+        )
+
+    left_out = [names[k] for k in range(m) if k not in rules]
+    left_out += [regime.response.name for k, regime in enumerate(layout.regimes) if k not in regimes]
+    # Bins made from an observed response would sort the data's events, and not those of a replicate that draws it anew.
+    binned = [k for k in rules if not set(layout.rules[k].equation.terms.formula.columns) & set(endogenous(family))]
+    return Plan(statistics, [calibration(k) for k in binned], [_unchecked(name) for name in dict.fromkeys(left_out)])

@@ -1,0 +1,319 @@
+"""The rows that an effect or a prediction is averaged over: `rows=`, `by=` and `at=`."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from bayes_ldv._analysis.effects.predictions import Quantity
+from bayes_ldv._data.frames import is_numeric, level_name, plain, require_column
+from bayes_ldv._data.sample import identifiers
+from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.choice.sets import ChoiceSets
+from bayes_ldv._families.selection.patterns import NO_REGIME, completions, read_pattern
+from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._families.single.censored import Limited, Tobit
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+
+type Key = dict[str, Any]
+
+# Beyond this many rows, a call's fixed cost no longer matters, and the arrays would outgrow the processor's cache.
+_STACKED_ROWS = 12_000
+
+
+def levels_of(family: Family, name: str) -> list[Any] | None:
+    """The levels of a factor or a boolean, with the base first. None for a number."""
+    found = [terms.base_first(name) for terms in family.terms.values() if name in terms.levels]
+    if found:
+        return list(dict.fromkeys(itertools.chain(*sorted(found, key=len))))
+    if pd.api.types.infer_dtype(family.sample.frame[name]) == "boolean":
+        return [False, True]
+    # Text can also enter through an expression, such as I(region == 'south').
+    column = plain(family.sample.frame[name])
+    return None if is_numeric(column) else column.dropna().drop_duplicates().sort_values().tolist()
+
+
+def checked_value(family: Family, name: str, value: Any, role: str) -> Any:
+    """A value that the user gives for a column, in the column's own coding."""
+    if (levels := levels_of(family, name)) is None:
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise SpecificationError(f"{role} gives {value!r} for {name!r}, which is numeric. Give a finite number.")
+        return float(value)
+    for level in levels:
+        if np.isscalar(value) and (level == value or level_name(level) == level_name(value)):
+            return level
+    hint = suggestion(value, map(level_name, levels))
+    raise SpecificationError(f"{role} gives {value!r} for {name!r}, which is not one of its levels. {hint}")
+
+
+def regressors_of(family: Family) -> list[str]:
+    """The columns that can be moved. The alternative is what a row of choice data is, not something that it has."""
+    return [name for name in family.variables if name != getattr(family, "alternative_column", None)]
+
+
+def require_regressor(family: Family, name: Any, role: str, others: Sequence[str] = ()) -> None:
+    if name not in (known := [*regressors_of(family), *others]):
+        raise SpecificationError(
+            f"{role} names {name!r}, which is not a column among the model's regressors. {suggestion(name, known)}"
+        )
+
+
+def is_attribute(family: Family, name: str) -> bool:
+    """Whether a column of choice data differs between the alternatives of a case."""
+    if not isinstance(family, Conditional):
+        return False
+    return bool(len(family.sets.varies(pd.factorize(family.sample.frame[name])[0] * 1.0)))
+
+
+def distinct(given: Any) -> list[Any]:
+    """One name or value, or any collection of them, without repeats."""
+    return list(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else [given]
+
+
+def other_inputs(family: Family) -> list[str]:
+    """The columns beside the regressors that a prediction reads."""
+    limits = family.limits.columns if isinstance(family, Limited) else []
+    return limits + ([trials] if (trials := getattr(family, "trials_column", None)) else [])
+
+
+@dataclass(frozen=True, eq=False)
+class EvaluationRows:
+    """Prepared rows, their weights and their `by` groups. `key` has the `at` values that vary from one to the next."""
+
+    family: Family
+    frame: pd.DataFrame
+    weights: Array
+    group: Indices
+    group_keys: list[Key]
+    key: Key = field(default_factory=dict)
+    words: str = ""
+    # How many populations of equal size were stacked to make this one.
+    copies: int = 1
+
+    @property
+    def sets(self) -> ChoiceSets | None:
+        return self.family.choice_sets(self.frame) if isinstance(self.family, Conditional) else None
+
+    @property
+    def cells(self) -> list[Key]:
+        """What each row of an average is for: a group and, in choice data, an alternative."""
+        if not isinstance(self.family, Conditional):
+            return self.group_keys
+        return [key | {"alternative": label} for key in self.group_keys for label in self.family.sets.labels]
+
+    def averager(self, usable: Mask, *, shares: bool = False) -> Callable[[Array], Array]:
+        """From rows by outputs to `cells` by outputs. For `shares`, an alternative that is not on offer counts as 0."""
+        rows, cell, weights, sets = np.flatnonzero(usable), self.group, self.weights * usable, self.sets
+        if sets is not None:
+            cell = self.group * len(sets.labels) + sets.alternative
+        totals = np.bincount(cell, weights, len(self.cells))
+        if sets is not None and shares:
+            totals = np.bincount(self.group, weights / sets.sizes[sets.case]).repeat(len(sets.labels))
+        matrix = csr_array((weights[rows] / totals[cell[rows]], (cell[rows], rows)), (len(totals), len(cell)))
+        empty = np.where(totals > 0, 0.0, np.nan)[:, None]
+        return lambda values: matrix @ values + empty
+
+    def subset(self, rows: Indices | Mask) -> Self:
+        return replace(self, frame=self.frame.iloc[rows], weights=self.weights[rows], group=self.group[rows])
+
+    def worst_copy(self, lacking: Mask) -> tuple[pd.DataFrame, Mask]:
+        """The copy that lacks most rows, so that a message counts each row once."""
+        by_copy = lacking.reshape(self.copies, -1)
+        worst, size = by_copy.sum(axis=1).argmax(), by_copy.shape[1]
+        return self.frame.iloc[worst * size : (worst + 1) * size], by_copy[worst]
+
+    def _mean(self, name: str) -> Array:
+        """The mean in each row's group, and for an attribute of alternatives in the row's alternative too."""
+        values, cell, weights, sets = plain(self.frame[name]).to_numpy(float), self.group, self.weights, self.sets
+        if sets is not None and len(sets.varies(values)):
+            cell = cell * len(sets.labels) + sets.alternative
+        elif sets is not None:
+            weights = weights / sets.sizes[sets.case]
+        seen = ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            return (np.bincount(cell, np.where(seen, values, 0) * weights) / np.bincount(cell, seen * weights))[cell]
+
+    def at_means(self, given: Sequence[str]) -> Self:
+        """A factor has no mean, so it keeps its values, and the result is an average over them."""
+        family = self.family
+        factors = [name for name in regressors_of(family) if levels_of(family, name) is not None]
+        columns = {name for terms in family.terms.values() for name in terms.formula.columns}
+        numbers = columns - {*factors, getattr(family, "alternative_column", None)}
+        over = [name for name in [*factors, *other_inputs(family)] if name not in [*given, *numbers]]
+        named = [name for name in over if name not in self.group_keys[0]]
+        words = "at the means" + (f" (averaged over {', '.join(named)})" if named else "")
+        at = replace(self, frame=self.frame.assign(**{name: self._mean(name) for name in numbers}), words=words)
+        # Rows that are now alike are merged, unless they make up choice sets or a warning will have to count them.
+        if isinstance(family, Conditional) or self.frame[over].isna().any(axis=None):
+            return at
+        keys = [self.group, *(pd.factorize(self.frame[name])[0] for name in over)]
+        _, first, kind = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
+        return replace(at.subset(first), weights=np.bincount(kind.ravel(), self.weights))
+
+    def with_value(self, name: str, value: Any, where: Mask | None = None) -> pd.DataFrame:
+        """The frame with one column set, in all rows or in some."""
+        if where is not None:
+            value = np.where(where, value, plain(self.frame[name]).to_numpy())
+        return self.frame.assign(**{name: value})
+
+
+def _selected(quantity: Quantity) -> Mask:
+    family, options = quantity.family, quantity.options
+    if isinstance(family, Tobit | Tobit3):
+        return family.uncensored if isinstance(family, Tobit) else family.selected
+    if not isinstance(family, SelectionSystem):
+        raise SpecificationError(f"rows='selected' is for tobit and selection models, not {family.title}. Pass a mask.")
+    layout = family.layout
+    if "pattern" in options or layout.binary_outcome:
+        n_rules = len(layout.rules) - layout.binary_outcome
+        wanted = completions(read_pattern(options.get("pattern", 1), n_rules, "pattern="))
+        found = [completions(pattern[:n_rules]) <= wanted for pattern in layout.patterns]
+    elif "regime" in options:
+        label = level_name(options["regime"])
+        found = [k != NO_REGIME and layout.regimes[k].label == label for k in layout.regime_of_pattern]
+    elif len(layout.regimes) == 1:
+        found = [k != NO_REGIME for k in layout.regime_of_pattern]
+    else:
+        raise SpecificationError("rows='selected' could mean several things in this model. Add pattern= or regime=.")
+    return np.array(found)[layout.pattern_of_row]
+
+
+def _chosen_rows(quantity: Quantity, rows: Any) -> Mask:
+    frame = quantity.family.sample.frame
+    if isinstance(rows, str) and rows == "selected":
+        return _selected(quantity)
+    if callable(rows):
+        rows = rows(frame.copy(deep=False))
+    if isinstance(rows, pd.Series) and not rows.index.equals(frame.index):
+        if not rows.index.is_unique or not frame.index.isin(rows.index).all():
+            raise DataError("rows= cannot be matched to the model's rows by index. Pass a function of the data frame.")
+        rows = rows.reindex(frame.index)
+    mask = np.asarray(rows)
+    if mask.dtype != bool or mask.shape != (len(frame),):
+        raise SpecificationError(
+            f"rows= takes 'selected', True or False for each of the {len(frame):,} rows in use, or a function that "
+            "gives those, such as lambda data: data.age > 40."
+        )
+    return mask
+
+
+def _require_whole_cases(family: Family, values: Indices | Mask, role: str) -> None:
+    if isinstance(family, Conditional) and len(cases := family.sets.varies(values.astype(float))):
+        raise SpecificationError(f"{role} splits case {family.sets.name(cases)}. It must be the same in all its rows.")
+
+
+def _grouped(quantity: Quantity, rows: Any, by: Any) -> EvaluationRows:
+    family, sample = quantity.family, quantity.family.sample
+    everyone = EvaluationRows(family, sample.frame, sample.frequencies, np.zeros(len(sample), dtype=np.int64), [{}])
+    kept = np.ones(len(sample), dtype=bool) if rows is None else _chosen_rows(quantity, rows)
+    if not kept.any():
+        raise DataError("rows= picks none of the rows in use. Check the condition.")
+    _require_whole_cases(family, kept, "rows=")
+    chosen = everyone if kept.all() else everyone.subset(kept)
+    names = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    if not names:
+        return chosen
+    codes = np.zeros((len(names), len(sample)), dtype=np.int64)
+    for own, name in zip(codes, names, strict=True):
+        require_column(sample.frame, name, "by=")
+        own[kept] = identifiers(chosen.frame, name, "by=")[0]
+        _require_whole_cases(family, own, f"by={name!r}")
+    _, first, group = np.unique(codes[:, kept].T, axis=0, return_index=True, return_inverse=True)
+    return replace(chosen, group=group.ravel(), group_keys=chosen.frame[names].iloc[first].to_dict("records"))
+
+
+def read_at(at: Any) -> tuple[bool, dict[Any, Any]]:
+    means, values = False, dict[Any, Any]()
+    for part in [] if at is None else at if isinstance(at, list | tuple) else [at]:
+        if isinstance(part, str) and part in ("means", "mean"):
+            means = True
+        elif isinstance(part, Mapping | pd.Series) and not values:
+            values = dict(part)
+        else:
+            raise SpecificationError(
+                f"at={at!r} is not valid. Give 'means', values such as {{'educ': [12, 16]}}, or both in a list."
+            )
+    return means, values
+
+
+def _target(population: EvaluationRows, key: Any) -> tuple[str, Mask | None, str]:
+    """The column that an `at` key sets, the rows in which it does so, and its label."""
+    family, sets = population.family, population.sets
+    name, alternative = key if isinstance(key, tuple) and len(key) == 2 and sets else (key, None)
+    require_regressor(family, name, "at=", other_inputs(family))
+    if sets is None or alternative is None:
+        return name, None, name
+    if (label := level_name(alternative)) not in sets.labels:
+        raise SpecificationError(f"at= names the alternative {alternative!r}. {suggestion(label, sets.labels)}")
+    return name, sets.alternative == sets.labels.index(label), f"{name}[{label}]"
+
+
+def populations(
+    quantity: Quantity, rows: Any = None, by: Any = None, at: Any = None, *, show_all: bool = False
+) -> list[EvaluationRows]:
+    """The rows at each combination of the `at` values. A single value is in the keys only if `show_all`."""
+    means, values = read_at(at)
+    population = _grouped(quantity, rows, by)
+    found = [population.at_means([key for key in values if isinstance(key, str)]) if means else population]
+    for key, given in values.items():
+        name, where, label = _target(found[0], key)
+        grid = distinct(given)
+        if not grid:
+            raise SpecificationError(f"at= gives no value for {name!r}. Give at least one.")
+        if label in population.group_keys[0]:
+            raise SpecificationError(
+                f"{listing([label])} is in both at= and by=. Copy the column to group by the copy."
+            )
+        shown = show_all or len(grid) > 1
+        found = [
+            replace(
+                each,
+                frame=each.with_value(name, checked_value(quantity.family, name, value, "at="), where),
+                key=each.key | ({label: value} if shown else {}),
+                words=each.words if shown else f"{each.words}{', ' if each.words else 'at '}{label} = {value}",
+            )
+            for each in found
+            for value in grid
+        ]
+    # Copies of a case would merge into one choice set.
+    size = 1 if isinstance(quantity.family, Conditional) else max(_STACKED_ROWS // len(found[0].frame), 1)
+    return [_stacked(batch) for batch in itertools.batched(found, size)]
+
+
+def _stacked(parts: Sequence[EvaluationRows]) -> EvaluationRows:
+    """Several populations as the groups of one, which takes a single pass over a posterior's draws."""
+    if len(parts) == 1:
+        return parts[0]
+    first = parts[0]
+    return replace(
+        first,
+        frame=pd.concat([part.frame for part in parts]),
+        weights=np.tile(first.weights, len(parts)),
+        group=np.concatenate([first.group + k * len(first.group_keys) for k in range(len(parts))]),
+        group_keys=[part.key | key for part in parts for key in part.group_keys],
+        key={},
+        copies=len(parts),
+    )
+
+
+def keyed_index(keys: Sequence[Sequence[tuple[str, Any]]]) -> tuple[pd.Index, Indices]:
+    """An index from each row's (level, value) pairs, and the order of rows that keeps equal outer levels together.
+
+    Levels stay in order of appearance, so that pandas finds the index sorted and looks rows up without a warning.
+    """
+    names: list[str] = []
+    for name, _ in keys[0]:
+        # A column of the data may be called "category" or "regime" too.
+        names.append(f"{name}_" if name in names else name)
+    coded = [pd.factorize(pd.Index([key[k][1] for key in keys])) for k in range(len(names))]
+    order = np.lexsort([codes for codes, _ in coded[::-1]])
+    index = pd.MultiIndex([levels for _, levels in coded], [codes[order] for codes, _ in coded], names=names)
+    return index if len(names) > 1 else index.get_level_values(0), order

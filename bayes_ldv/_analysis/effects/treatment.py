@@ -1,0 +1,74 @@
+"""Average treatment effects between two regimes of a selection system."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._analysis.effects.evaluation_rows import EvaluationRows, keyed_index, populations
+from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
+from bayes_ldv._analysis.uncertainty import Function, Uncertainty
+from bayes_ldv._data.responses import position_of
+from bayes_ldv._errors import DataWarning, SpecificationError, listing, warn
+from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Indices
+
+
+def _pair(labels: list[str], treated: Any, control: Any) -> tuple[int, int]:
+    first = None if treated is None else position_of(treated, labels, "treated=")
+    second = None if control is None else position_of(control, labels, "control=")
+    if len(labels) == 2:
+        if first is None and second is None and sorted(labels) == ["0", "1"]:
+            first = labels.index("1")
+        first = 1 - second if first is None and second is not None else first
+        second = 1 - first if second is None and first is not None else second
+    if first is None or second is None or first == second:
+        raise SpecificationError(f"Say which two regimes to compare, with treated= and control=: {listing(labels)}.")
+    return first, second
+
+
+def _gain(family: SelectionSystem, frame: pd.DataFrame, labels: list[str], what: str, pattern: Any = None) -> Function:
+    treated, control = (family.predictor(frame, what, pattern=pattern, regime=label).evaluate for label in labels)
+    return lambda theta: treated(theta) - control(theta)
+
+
+def _gain_of_regime(family: SelectionSystem, labels: list[str], number: int) -> tuple[Indices, Function]:
+    """The rows of a regime, and what each gains given the pattern that it has itself."""
+    layout, frame = family.layout, family.sample.frame
+    places = [place for place, own in enumerate(layout.regime_of_pattern) if own == number]
+    rows = [np.flatnonzero(layout.pattern_of_row == place) for place in places]
+    gains = [
+        _gain(family, frame.iloc[own], labels, "conditional", layout.patterns[place])
+        for place, own in zip(places, rows, strict=True)
+    ]
+    return np.concatenate(rows), lambda theta: np.vstack([gain(theta) for gain in gains])
+
+
+def _average(result: Result, name: str, population: EvaluationRows, gain: Function) -> Function:
+    if not (usable := np.isfinite(gain(result.theta))[:, 0]).all():
+        warn(f"The {name} leaves out {why_lacking(result.family, population.frame, ~usable)}.", DataWarning)
+    average = population.averager(usable)
+    return lambda theta: average(gain(theta))[:, 0]
+
+
+def treatment_effects(
+    result: Result, treated: Any, control: Any, by: Any, level: float, progress: bool
+) -> pd.DataFrame:
+    family = result.family
+    if not isinstance(family, SelectionSystem) or len(family.layout.regimes) < 2:
+        raise SpecificationError(
+            f"Treatment effects compare two regimes, which {family.title} does not have. Use switching(), or for a "
+            "treatment that is a regressor, effects(discrete=True)."
+        )
+    known = [regime.label for regime in family.layout.regimes]
+    numbers = _pair(known, treated, control)
+    labels, (everyone,) = [known[k] for k in numbers], populations(Quantity.of(family, "latent"), by=by)
+    with np.errstate(all="ignore"), Uncertainty(result, level, parts=3, progress=progress) as summarise:
+        functions = {"ATE": _average(result, "ATE", everyone, _gain(family, everyone.frame, labels, "latent"))}
+        for name, number in zip(("ATT", "ATU"), numbers, strict=True):
+            rows, gain = _gain_of_regime(family, labels, number)
+            functions[name] = _average(result, name, everyone.subset(rows), gain)
+        values = np.vstack([summarise(function) for function in functions.values()])
+    index, order = keyed_index([[("effect", name), *cell.items()] for name in functions for cell in everyone.cells])
+    return summarise.table(values[order], index, f"regime {labels[0]} less regime {labels[1]}")

@@ -1,0 +1,187 @@
+"""Likelihood ratio and Lagrange multiplier tests of a model within a larger one."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from bayes_ldv._analysis.chi_square import TestResult, require_likelihood_based
+from bayes_ldv._analysis.fit_statistics import free_parameters
+from bayes_ldv._analysis.hypotheses.expected_information import expected_information
+from bayes_ldv._errors import BoundaryWarning, DataError, SpecificationError, listing, suggestion, warn
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
+from bayes_ldv._inference.result import Result, settled_loglik
+from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.likelihood import Likelihood
+
+_INFORMATION = {
+    "observed": "observed information",
+    "expected": "expected information",
+    "opg": "outer product of scores",
+}
+
+
+def _require_same_rows(small: Family, large: Family) -> None:
+    if small.nobs != large.nobs or not np.isclose(small.total_weight, large.total_weight):
+        raise DataError(
+            f"The models use different rows or weights: {small.nobs:,} rows counting as {small.total_weight:g}, and "
+            f"{large.nobs:,} counting as {large.total_weight:g}. Empty cells in the added variables are the usual "
+            "cause: drop those rows before fitting either."
+        )
+
+
+def _carried_over(small: Result, large: Family) -> Array:
+    """The small fit in the large model's parameters: by label, or by regressing its index on the other's terms."""
+    own, parameters = small.family.parameters, large.parameters
+    theta = np.array([float(label.startswith("tau[")) for label in parameters.labels])
+    theta = pd.Series(small.theta, own.labels).reindex(parameters.labels).fillna(pd.Series(theta, parameters.labels))
+    theta = theta.to_numpy(copy=True)
+    for block, terms in large.terms.items():
+        fewer = small.family.terms.get(block)
+        if fewer is None or not fewer.names or not terms.names or set(fewer.names) <= set(terms.names):
+            continue
+        old = small.theta[own.blocks[block].positions].reshape(-1, len(fewer.names))
+        new = parameters.blocks[block].positions.reshape(-1, len(terms.names))
+        design, index = np.array(terms.columns).T[terms.rows], (old @ np.array(fewer.columns)).T[terms.rows]
+        if len(old) != len(new) or not np.isfinite(index).all():
+            continue
+        # Cutpoints absorb a constant, and in a choice between alternatives it cancels.
+        if absorbs := block == "beta" and ("cutpoints" in parameters.blocks or large.unit_name == "case"):
+            design = np.column_stack([design, np.ones(len(design))])
+        sizes = np.linalg.norm(design, axis=0)
+        solution = np.linalg.lstsq(design / sizes, index)[0].T / sizes
+        theta[new] = solution[:, : len(terms.names)]
+        if absorbs and "cutpoints" in parameters.blocks:
+            theta[parameters.blocks["cutpoints"].positions] -= solution[0, -1]
+    return theta
+
+
+def embedded(small: Result, large: Family) -> Array:
+    """The point at which the large model is the small fit. Equal likelihoods there show that the two are nested."""
+    _require_same_rows(small.family, large)
+    theta = _carried_over(small, large)
+    valid = not large.parameters.out_of_range(theta).any()
+    own = settled_loglik(small.family, small.theta)
+    if not (valid and abs(settled_loglik(large, theta) - own) <= 1e-5 + 1e-7 * abs(own)):
+        extra = [label for label in small.family.parameters.labels if label not in large.parameters.labels]
+        cause = f"The larger lacks {listing(extra)}" if extra else "Their data, families or options differ"
+        raise SpecificationError(
+            f"The first model is not a special case of the second, on the same data. {cause}. Pass the smaller one "
+            "first; for models that are not nested, compare AIC or use ldv.compare()."
+        )
+    return theta
+
+
+def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, list[str]]:
+    """The null in words, and the labels that it restricts."""
+    status = dict(zip(small.estimate.labels, small.estimate.status, strict=True))
+    labels = large.parameters.labels
+    tested = [k for k, label in enumerate(labels) if status.get(label, FIXED) == FIXED and not held[k]]
+    if set(status) <= set(labels):
+        return " and ".join(f"{labels[k]} = {theta[k]:g}" for k in tested), [labels[k] for k in tested]
+    formulas = "; ".join(terms.formula.text for terms in small.family.terms.values() if terms.names)
+    return f"the smaller model ({formulas}) holds", [labels[k] for k in tested]
+
+
+def _held(family: Family, fixed: Mask) -> Mask:
+    return fixed | np.isin(np.arange(len(fixed)), family.parameters.hidden)
+
+
+def _require_more_parameters(df: int) -> None:
+    if df < 1:
+        raise SpecificationError(
+            "The second model has no more free parameters than the first, so there is nothing to test. Pass the "
+            "smaller one first."
+        )
+
+
+def lr_test(small: Result, large: Result) -> TestResult:
+    for result in (small, large):
+        require_likelihood_based(result, "An LR test")
+    _require_same_rows(small.family, large.family)
+    _require_more_parameters(df := free_parameters(large) - free_parameters(small))
+    theta, fixed = embedded(small, large.family), large.estimate.has(FIXED)
+    if (differ := fixed & ~np.isclose(theta, large.theta, rtol=1e-9, atol=1e-12)).any():
+        raise SpecificationError(
+            f"The second fit holds {listing(np.array(large.estimate.labels)[differ].tolist())} at a value that the "
+            "first does not have, so they are not nested. Use the same fix= in both."
+        )
+    statistic = 2 * (large.estimate.loglik - small.estimate.loglik)
+    if statistic < -1e-3:
+        raise SpecificationError(
+            f"The larger model's log-likelihood is {-statistic / 2:.4g} lower, so it stopped at a lesser maximum. Fit "
+            "it again with start= the smaller fit's params."
+        )
+    null, tested = _null(small, large.family, theta, _held(large.family, fixed))
+    if any(result.estimate.has(SEPARATED).any() for result in (small, large)):
+        warn(
+            "Some coefficients have no finite estimate, so this test's chi-square distribution is a rough guide.",
+            BoundaryWarning,
+        )
+    boundary = "sigma_u" in tested and theta[large.estimate.labels.index("sigma_u")] == 0
+    return TestResult("Likelihood ratio test", null, _beyond_rounding(statistic), df, bool(boundary))
+
+
+def _beyond_rounding(statistic: float) -> float:
+    return float(statistic) if statistic > 1e-6 else 0.0
+
+
+def _observed(
+    family: Family, likelihood: Likelihood, theta: Array, gradient: Array, directions: Array, for_kernels: Array
+) -> Array:
+    """Minus the Hessian in the natural parameters. Away from a maximum, the centring of scale= adds curvature."""
+    parameters = family.parameters
+    centred, (powers, weights) = parameters.centred(theta), parameters.gain
+    own = likelihood.information(parameters.basis @ centred, parameters.room(centred))
+    pull = (gradient @ parameters.basis) * powers * np.exp(powers * (weights @ theta))
+    first, second = pull @ directions, weights @ directions
+    bend = np.outer(first, second) + np.outer(second, first) + (pull * powers) @ theta * np.outer(second, second)
+    return for_kernels.T @ own @ for_kernels - bend
+
+
+def lm_test(small: Result, large: Family, information: str, *, keep_fixed: bool = False) -> TestResult:
+    """With `keep_fixed`, what the small fit holds with fix= is held in the large model too."""
+    if not isinstance(information, str) or information not in _INFORMATION:
+        raise SpecificationError(
+            f"information={information!r} is not an option. {suggestion(information, _INFORMATION)}"
+        )
+    require_likelihood_based(small, "An LM test")
+    estimate, parameters = small.estimate, large.parameters
+    if (irregular := estimate.has(BOUNDARY, SEPARATED, UNIDENTIFIED) & ~_held(small.family, estimate.has(FIXED))).any():
+        raise SpecificationError(
+            f"An LM test needs an interior maximum, which {listing(np.array(estimate.labels)[irregular].tolist())} "
+            "does not have (see fit.status). Use ldv.lr_test()."
+        )
+    theta = embedded(small, large)
+    held = _held(large, np.isin(parameters.labels, np.array(estimate.labels)[estimate.has(FIXED)]) & keep_fixed)
+    _require_more_parameters(df := int((~held).sum()) - free_parameters(small))
+    null, tested = _null(small, large, theta, held)
+    if "sigma_u" in tested and theta[parameters.labels.index("sigma_u")] == 0:
+        raise SpecificationError("The score of sigma_u is always 0 at sigma_u = 0. Use the panel fit's pooling_test().")
+
+    # Directions in which the regressors are uncorrelated, so that a year and its square lose no digits.
+    jacobian = parameters.basis @ parameters.centring_jacobian(theta)
+    directions = np.zeros((len(theta), (~held).sum()))
+    root = np.linalg.qr(jacobian[:, ~held] / parameters.units[:, None], mode="r")
+    directions[~held] = solve_triangular(root, np.eye(len(root)))
+    for_kernels, at = jacobian @ directions, parameters.for_kernels(theta)
+    likelihood = large.likelihood
+    while getattr(likelihood, "n_nodes", 0) < (estimate.nodes or 0) and (finer := likelihood.finer()) is not None:
+        likelihood = finer
+    gradient = likelihood(at)[1]
+    if information == "observed":
+        matrix = _observed(large, likelihood, theta, gradient, directions, for_kernels)
+    elif information == "opg":
+        scores = likelihood.scores(at) @ for_kernels
+        matrix = scores.T @ (scores if large.unit_weights is None else scores * large.unit_weights[:, None])
+    else:
+        matrix = expected_information(large, theta, directions)
+    sizes, axes = np.linalg.eigh(matrix)
+    if not sizes[0] > 1e-9 * sizes[-1]:
+        raise DataError(
+            f"The larger model's {_INFORMATION[information]} is not positive definite under the null ({null}), so the "
+            "statistic would mean nothing. Try another information=, or ldv.lr_test(); if all fail, the larger model "
+            "is not identified there."
+        )
+    statistic = float(np.sum((gradient @ for_kernels @ axes) ** 2 / sizes))
+    return TestResult(f"Lagrange multiplier test ({_INFORMATION[information]})", null, statistic, df)

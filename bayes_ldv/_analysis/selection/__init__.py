@@ -1,0 +1,1 @@
+"""Is there selection, how sure are we, and does it change the answer?"""

@@ -1,0 +1,103 @@
+"""What a fit says about each correlation between errors."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, softmax
+
+from bayes_ldv._analysis.chi_square import is_sandwich
+from bayes_ldv._analysis.coefficients import coefficient_table
+from bayes_ldv._analysis.selection.bayes_factor import savage_dickey
+from bayes_ldv._analysis.selection.prior_density import Margin, correlation_margin, log_prior
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import BOUNDARY, ESTIMATED, FIXED
+from bayes_ldv._inference.optimise import maximum_likelihood
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
+
+# The powers of the prior, and a notable sensitivity, as in Kallioinen, Paananen, Bürkner and Vehtari (2024).
+_POWERS = (0.99, 1.01)
+SENSITIVE = 0.05
+
+
+def informed_correlations(family: Family) -> list[int]:
+    """The positions of the correlations that some row informs."""
+    return [position for position in family.parameters.pairs if position not in family.parameters.hidden]
+
+
+def require_correlations(family: Family) -> list[int]:
+    if not (positions := informed_correlations(family)):
+        raise SpecificationError(
+            f"{family.title} has no correlation between errors to estimate. To model selection, use heckman(), "
+            "switching(), tobit3() or multi_selection()."
+        )
+    return positions
+
+
+def posterior_correlations(result: Result, level: float, rope: float) -> pd.DataFrame:
+    from arviz_stats.base import array_stats
+
+    positions, prior, thetas = require_correlations(result.family), result.prior, result.thetas
+    if not isinstance(rope, Real) or not 0 < rope < 1:
+        raise SpecificationError(f"rope={rope!r} is not valid. Give the largest negligible correlation, such as 0.1.")
+    assert thetas is not None
+    table = coefficient_table(result, level).iloc[positions]
+    densities = log_prior(prior, thetas)
+    weights = [softmax((power - 1) * densities)[None] for power in _POWERS]
+    rows = []
+    for position, ess in zip(positions, table["ess_bulk"].fillna(1.0), strict=True):
+        draws, margin = thetas[:, position], correlation_margin(prior, position)
+        reaches_zero = prior.lower[position] <= 0 <= prior.upper[position]
+        factor, is_bound = savage_dickey(draws, ess, margin) if reaches_zero else (np.nan, False)
+        rows.append(
+            {
+                "p_practically_zero": np.mean(np.abs(draws) < rope),
+                "bayes_factor": factor,
+                "bayes_factor_is_bound": is_bound,
+                "prior_overlap": _overlap(draws, margin),
+                "prior_sensitivity": float(array_stats.power_scale_sense(draws[None], *weights, *_POWERS)),
+            }
+        )
+    table = table.rename(columns={"estimate": "mean", "se": "sd"})[["mean", "sd", "lower", "upper", "p_positive"]]
+    return table.join(pd.DataFrame(rows, index=table.index))
+
+
+def _overlap(draws: Array, prior: Margin) -> float:
+    """The area that the two densities share, on bins that are narrow wherever the posterior has mass."""
+    edges = np.unique([-1, *np.quantile(draws, [0, 0.002, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 0.998, 1]), 1])
+    return float(np.minimum(np.histogram(draws, edges)[0] / len(draws), prior.binned(edges)).sum())
+
+
+def point_correlations(result: Result, level: float) -> pd.DataFrame:
+    """An LR test needs the likelihood to be right, so two-step fits and sandwich standard errors get a Wald test."""
+    estimate, positions = result.estimate, require_correlations(result.family)
+    coefficients = coefficient_table(result, level)
+    table = coefficients.iloc[positions][["estimate", "se", "lower", "upper"]]
+    if estimate.method == "two_step" or is_sandwich(result):
+        lambdas = [label.replace("rho", "lambda", 1) for label in table.index]
+        tested = [own if own in coefficients.index else label for own, label in zip(lambdas, table.index, strict=True)]
+        statistics = coefficients.loc[tested, "z"].to_numpy() ** 2
+        tests = ["Wald" if label in table.index else "Wald, of lambda" for label in tested]
+    else:
+        statistics, tests = _likelihood_ratios(result, positions), ["LR"] * len(positions)
+    return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test=tests)
+
+
+def _likelihood_ratios(result: Result, positions: list[int]) -> Array:
+    family, statistics = result.family, np.full(len(positions), np.nan)
+    best = result.estimate if result.estimate.method == "mle" else maximum_likelihood(family, anchor=result.theta)
+    for number, position in enumerate(positions):
+        if not (best.converged and best.status[position] in (ESTIMATED, BOUNDARY)):
+            continue
+        held = np.where(best.has(FIXED), best.values, np.nan)
+        held[position] = 0.0
+        try:
+            null = maximum_likelihood(family, held, anchor=best.values)
+        except SpecificationError:
+            # The correlations that the user fixed rule out 0.
+            continue
+        if null.converged and null.loglik < best.loglik + 1e-6:
+            statistics[number] = max(2 * (best.loglik - null.loglik), 0.0)
+    return statistics

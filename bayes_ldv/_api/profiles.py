@@ -1,0 +1,159 @@
+"""What `Model.profile` and `Model.sensitivity` return."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayes_ldv._analysis.coefficients import coefficient_table, tails
+from bayes_ldv._analysis.effects.evaluation_rows import regressors_of
+from bayes_ldv._analysis.progress import Bar
+from bayes_ldv._analysis.selection.constrained_fits import ConstrainedFits, one_parameter
+from bayes_ldv._analysis.selection.profile import profile
+from bayes_ldv._analysis.selection.sensitivity import Measure, default_grid, one_correlation, read_grid, sensitivity
+from bayes_ldv._analysis.uncertainty import COLUMNS
+from bayes_ldv._api.posterior import Posterior
+from bayes_ldv._errors import DataWarning, SpecificationError, listing, suggestion, warn
+from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._inference.covariance import CovarianceChoice
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._reporting.layout import Part, Summary
+from bayes_ldv._reporting.selection.profiles import profile_parts, sensitivity_parts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayes_ldv._api.model import Model
+
+_EFFECT_OPTIONS = ("what", "at", "by", "rows", "elasticity", "discrete", "split", "pattern", "regime")
+
+
+class _Printed:
+    def __init__(self, parts: list[Part], notes: list[Note]) -> None:
+        self._summary = Summary._of(parts)
+        for note in notes:
+            warn(note.text, note.category)
+
+    def __repr__(self) -> str:
+        return str(self._summary)
+
+    def _repr_html_(self) -> str:
+        return self._summary._repr_html_()
+
+
+class Profile(_Printed):
+    """The highest log-likelihood at each value of one parameter.
+
+    Attributes
+    ----------
+    estimate
+        The value at the highest maximum.
+    intervals
+        The values that an LR test does not reject, as a list of (lower, upper). Two maxima can make two pieces. An end
+        of -1, 1, 0 or infinity is the end of the parameter's range: the data set no limit there.
+    table
+        By value: ``loglik``, the statistic ``lr`` and whether the optimiser ``converged``.
+    """
+
+    def __init__(self, model: "Model", parameter: str, level: float) -> None:
+        tails(level)
+        self._model, family = model, model._family
+        self._curve = curve = profile(ConstrainedFits(family, one_parameter(family, parameter, "profile()")), level)
+        self.estimate, self.intervals = curve.estimate, list(curve.intervals)
+        self.table: pd.DataFrame = curve.table.copy()
+        super().__init__(profile_parts(curve), curve.notes)
+
+    def plot(self, posterior: Posterior | None = None) -> "Figure":
+        """The profile with its interval and, beside it, with the prior and any posterior of the same model."""
+        from bayes_ldv._analysis.checks.loo import require_comparable
+        from bayes_ldv._reporting.plots.profiles import plot_profile
+
+        if posterior is not None:
+            if not isinstance(posterior, Posterior) or posterior.model.labels != self._model.labels:
+                raise SpecificationError("posterior= takes the result of sample() on the model that was profiled.")
+            require_comparable({"the profile": self._model._family, "the posterior": posterior._result.family})
+        return plot_profile(self._curve, self._model._prior, None if posterior is None else posterior._result)
+
+
+class Sensitivity(_Printed):
+    """An estimate by maximum likelihood, at each value of a correlation that is taken as known.
+
+    Attributes
+    ----------
+    table
+        By value: ``estimate``, ``se``, ``lower``, ``upper``, ``loglik``, and ``lr`` against the free maximum,
+        which is NaN under a robust or clustered covariance.
+    sign_changes, significance_changes
+        The values of the correlation at which the estimate, and an end of its interval, cross 0.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        parameter: str,
+        of: str,
+        grid: Any,
+        level: float,
+        cov: str,
+        cluster: str | None,
+        effect: Mapping[str, Any],
+        progress: bool,
+    ) -> None:
+        tails(level)
+        family = model._family
+        bar = Bar(f"Holding {parameter} along the grid", show=progress)
+        position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
+        refit = ConstrainedFits(family, position, CovarianceChoice(family, cov, cluster))
+        values = values or default_grid(refit.best.values[position])
+        with warnings.catch_warnings(), bar:
+            name, measure = _measure(model, refit, of, level, effect)
+            # Anything about the rows has been said once by now.
+            warnings.simplefilter("ignore", DataWarning)
+            self._path = path = sensitivity(refit, name, measure, values, level, bar, has_lr=cov in ("hessian", "opg"))
+        self.table: pd.DataFrame = path.table.copy()
+        self.sign_changes, self.significance_changes = list(path.sign_changes), list(path.significance_changes)
+        super().__init__(sensitivity_parts(path), path.notes)
+
+    def plot(self) -> "Figure":
+        """The estimate and its interval along the grid, the turning points, and the values that the data allow."""
+        from bayes_ldv._reporting.plots.profiles import plot_sensitivity
+
+        return plot_sensitivity(self._path)
+
+
+def _measure(
+    model: "Model", refit: ConstrainedFits, of: str, level: float, effect: Mapping[str, Any]
+) -> tuple[str, Measure]:
+    family, variables = model._family, regressors_of(model._family)
+    if unknown := [name for name in effect if name not in _EFFECT_OPTIONS]:
+        raise SpecificationError(
+            f"sensitivity() has no option {unknown[0]}=. {suggestion(unknown[0], _EFFECT_OPTIONS)}"
+        )
+    if of in variables and (effect or of not in model.labels):
+
+        def effects(estimate: Estimate) -> pd.DataFrame:
+            return model._wrap(estimate).effects(variables=of, level=level, **effect)
+
+        if len(first := effects(refit.best)) > 1:
+            raise SpecificationError(
+                f"The effect of {of!r} has {len(first)} rows here, and sensitivity() follows one number. Narrow it "
+                f"with regime=, pattern=, one value in at=, or discrete={{{of!r}: (from, to)}}."
+            )
+        return f"{of}: {first.attrs['quantity']}", lambda estimate: effects(estimate)[COLUMNS].to_numpy()[0]
+    if not isinstance(of, str) or ("[" not in of and of not in family.parameters.blocks):
+        raise SpecificationError(
+            f"of={of!r} is neither a parameter's label nor a regressor. {suggestion(of, [*variables, *model.labels])}"
+        )
+    if effect:
+        raise SpecificationError(
+            f"{listing(f'{name}=' for name in effect)} is for an effect, but {of!r} is a parameter. Name a column."
+        )
+    if (position := one_parameter(family, of, "of=")) == refit.position:
+        raise SpecificationError(f"of= names {of!r}, which is the one held. Name a coefficient or a regressor.")
+
+    def coefficient(estimate: Estimate) -> Array:
+        return coefficient_table(Result(family, model._prior, estimate), level)[COLUMNS].to_numpy()[position]
+
+    return model.labels[position], coefficient

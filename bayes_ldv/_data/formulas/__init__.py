@@ -1,0 +1,1 @@
+"""Formulas: their syntax, their functions, and what a file's formula may hold."""

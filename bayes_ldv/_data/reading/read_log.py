@@ -1,0 +1,18 @@
+"""What was found out, or guessed, while a file was read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class ReadLog:
+    """`settings` are the choices made, by option. `notes` are the ones that deserve a warning, in words.
+
+    `rows` holds each observation's line or row in the file, where the format has more than observations.
+    """
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    rows: np.ndarray | None = None

@@ -1,0 +1,1 @@
+"""Families with one latent variable."""

@@ -1,0 +1,147 @@
+"""The tobit and truncated regression models: a normal outcome that is piled up at its limits, or lost beyond them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri_exp
+
+from bayes_ldv._data import responses
+from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.frames import row_name
+from bayes_ldv._data.sample import Screen
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError
+from bayes_ldv._families.base import Fitter, Predictor
+from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.single.continuous import Continuous
+from bayes_ldv._families.single.latent import Extras
+from bayes_ldv._families.single.limits import Limits, snap
+from bayes_ldv._families.single.tobit_steps import tobit_two_step
+from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.tiles import Segment
+from bayes_ldv._numerics.truncation import log_mass_and_mean
+
+# In standard deviations of the outcome, and in rows.
+_NEAR_MISS, _LEAST_PILE = 0.01, 3
+
+
+class Limited(Continuous):
+    quantities = ("mean", "conditional", "probability", "latent")
+    # Whether the group effect is normal before the limits act, so that it can join the error.
+    _effect_pools: bool
+
+    def _read(self, title: str, formula: str, screen: Screen, extras: Extras, limits: Limits) -> Array:
+        parsed = parse(formula)
+        screen.require(parsed.response.needs(screen.frame))
+        screen.require(limits.columns, role="lower= or upper=", rows=" (write inf or -inf for no limit)")
+        self._bind(title, parsed, screen, extras)
+        self.limits, (self.lower, self.upper) = limits, limits.on(self.sample.frame)
+        response = responses.continuous(parsed.response.evaluate(self.sample.frame))
+        y = snap(snap(response.values, self.lower), self.upper)
+        self.responses = [responses.Response(response.name, y)]
+        return y
+
+    def _refuse(self, bad: Mask, where: str, remedy: str) -> None:
+        if bad.any():
+            response, row = self.responses[0], bad.argmax()
+            raise DataError(
+                f"{response.name!r} is {where} in {bad.sum()} row(s): in row {row_name(self.sample.frame, row)} it is "
+                f"{response.values[row]:g}, with limits {self.lower[row]:g} and {self.upper[row]:g}. {remedy} "
+                "lower= is 0 unless given: pass lower=None for no lower limit."
+            )
+
+    def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
+        if what == "latent":
+            return self._latent_predictor(frame)
+        (lower, upper), name = self.limits.on(frame), self.responses[0].name
+        floor, ceiling = np.where(lower == -np.inf, 0.0, lower), np.where(upper == np.inf, 0.0, upper)
+
+        def quantity(_: Array, mean: Array, scale: Array) -> Array:
+            low, high = (lower - mean) / scale, (upper - mean) / scale
+            log_mass, shift = log_mass_and_mean(low, high)
+            if what == "probability":
+                return np.exp(log_mass)[:, None]
+            inside = mean + scale * shift
+            if what == "conditional" or isinstance(self, Truncated):
+                return inside[:, None]
+            return (np.exp(log_mass) * inside + floor * ndtr(low) + ceiling * ndtr(-high))[:, None]
+
+        descriptions = {"probability": f"P({name} within its limits)", "conditional": f"E[{name} | within its limits]"}
+        return Predictor(
+            descriptions.get(what, f"E[{name}]"), self._averaged(frame, quantity, pools=self._effect_pools)
+        )
+
+
+class Tobit(Limited):
+    _effect_pools = True
+
+    def __init__(self, formula: str, screen: Screen, extras: Extras, limits: Limits) -> None:
+        y = self._read("tobit", formula, screen, extras, limits)
+        remedy = "If those values are censored, set them to the limit; otherwise correct the limit."
+        self._refuse((y < self.lower) | (y > self.upper), "beyond a limit", remedy)
+        self.uncensored = (y > self.lower) & (y < self.upper)
+        if not self.uncensored.any():
+            raise DataError(
+                f"Every value of {self.responses[0].name!r} is at a limit. Use probit(), or correct the limits."
+            )
+        self._observe(np.where(y == self.lower, -np.inf, y), np.where(y == self.upper, np.inf, y), widening=2.0)
+
+    def facts(self) -> dict[str, str]:
+        return {"Censored": f"{self.limits.describe()} ({self._censoring()})"} | super().facts()
+
+    def notes(self) -> list[Note]:
+        text = (
+            f"No value of {self.responses[0].name!r} is censored {self.limits.describe()}, so this is a linear "
+            "regression. Check the limits."
+        )
+        texts = [*self._near_misses("lower", self.lower), *self._near_misses("upper", self.upper)]
+        return [Note(DataWarning, each) for each in texts or [text] * bool(self.uncensored.all())]
+
+    def _near_misses(self, side: str, limit: Array) -> list[str]:
+        """A limit that was typed with too few digits censors nothing, and leaves a pile of rows just inside it."""
+        y = self.responses[0].values
+        gaps = np.abs(y - limit)
+        nearest = gaps.argmin()
+        if not 0 < gaps[nearest] < _NEAR_MISS * y.std() or (pile := (y == y[nearest]).sum()) < _LEAST_PILE:
+            return []
+        return [
+            f"{self.responses[0].name!r} is never at {side}={limit[nearest]:.10g}, but is {y[nearest]:.10g} in {pile} "
+            "rows, which count as uncensored. If those are censored, give that value as the limit."
+        ]
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        return [np.clip(self._draw_latent(theta, rng), self.lower, self.upper)]
+
+    def two_step(self, fit: Fitter) -> Estimate:
+        if self.scale or self.groups:
+            raise SpecificationError("two_step() does not work with scale= or group=. Use mle().")
+        return tobit_two_step(self.sample, self.equation, self.responses[0], self.lower, self.upper, fit)
+
+
+class Truncated(Limited):
+    _effect_pools = False
+
+    def __init__(self, formula: str, screen: Screen, extras: Extras, limits: Limits) -> None:
+        y = self._read("truncated regression", formula, screen, extras, limits)
+        remedy = "A truncated sample has no such rows: remove them, or use tobit() if they are censored."
+        self._refuse((y <= self.lower) | (y >= self.upper), "at or beyond a limit", remedy)
+        self._observe(y, y, widening=2.0)
+
+    def segments(self) -> list[Segment]:
+        """The density, less the log probability of being in the sample."""
+        return super().segments() + self._interval_segments(self.lower, self.upper, multiplier=-1.0)
+
+    def facts(self) -> dict[str, str]:
+        return {"Truncated": self.limits.describe()} | super().facts()
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        """Invert the CDF in logs, from the nearer tail, so that rows far beyond a limit still get a draw."""
+        mean, scale = self._draw_mean(theta, rng)
+        low, high = (self.lower - mean) / scale, (self.upper - mean) / scale
+        side = np.where(low > -high, -1.0, 1.0)
+        log_below = log_mass_and_mean(np.full(len(mean), -np.inf), np.minimum(side * low, side * high))[0]
+        log_share = np.log1p(-rng.random(len(mean))) + log_mass_and_mean(low, high)[0]
+        return [mean + scale * side * ndtri_exp(np.logaddexp(log_below, log_share))]
+
+    def two_step(self, fit: Fitter) -> Estimate:
+        raise SpecificationError("A truncated sample lacks the rows that a first-step probit needs. Use mle().")

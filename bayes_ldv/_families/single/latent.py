@@ -1,0 +1,232 @@
+"""What the single-equation families share: y* = x'beta + [u] + sigma exp([z'delta]) error.
+
+`scale=`, `group=` and `mundlak=` are written here once. A family adds only what is seen of y*.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._data.equation import Equation
+from bayes_ldv._data.formulas.parsing import Formula, parse
+from bayes_ldv._data.formulas.quoting import stand_in
+from bayes_ldv._data.sample import Screen, identifiers
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError
+from bayes_ldv._families.base import Family, Predictor
+from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.links import LOGIT, PROBIT, Link
+from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.single.groups import Groups
+from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.kernel import Kernel
+from bayes_ldv._numerics.kernels.latent import latent
+from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.panel import PanelLikelihood
+from bayes_ldv._numerics.tiles import Index, Segment
+
+# The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
+_SCALE_SPREAD = 0.2
+_REMOTE_SDS, _REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 20, 5, 300
+
+type Moments = Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The options that compose with any latent-variable family."""
+
+    scale: str | None = None
+    group: str | None = None
+    mundlak: Sequence[str] | None = None
+
+
+class LatentFamily(Family):
+    link: Link
+    has_sigma = False
+
+    def _bind(self, title: str, formula: Formula, screen: Screen, extras: Extras, *, intercept: bool = True) -> None:
+        """Settle the sample and build the equations. The caller has already screened the response."""
+        scale = None if extras.scale is None else parse(extras.scale, "scale=", responses=0)
+        mundlak = [extras.mundlak] if isinstance(extras.mundlak, str) else list(extras.mundlak or ())
+        if mundlak and extras.group is None:
+            raise SpecificationError("mundlak= adds the means of a panel's groups, so it needs group= as well.")
+        if scale and not scale.columns:
+            raise SpecificationError(f"scale={extras.scale!r} has no regressor. Name one, or leave scale= out.")
+        screen.require(formula.columns)
+        screen.require(scale.columns if scale else (), role="scale=")
+        screen.require(mundlak, role="mundlak=")
+        self.sample, self.groups = screen.sample(), None
+        if extras.group is not None:
+            identifiers(screen.use(extras.group, "group=").to_frame(), extras.group, "group=")
+            self.groups = Groups(extras.group, screen.sample(), mundlak)
+            self.sample = screen.sample().with_frame(self.groups.with_means(self.sample.frame))
+            self.unit_name, self.unit_ids, self.units = "group", self.groups.ids, self.groups.codes
+            added = "".join(f" + {stand_in(name)}" for name in self.groups.added_columns)
+            formula = parse(formula.text + added, responses=len(formula.responses))
+        self.equation = Equation(formula, self.sample, centred=not intercept)
+        self.scale = Equation(scale, self.sample, centred=True) if scale else None
+        self.terms = {"beta": self.equation.terms} | ({"delta": self.scale.terms} if self.scale else {})
+        kinds = ["random-effects"] * bool(self.groups) + ["heteroskedastic"] * bool(scale)
+        self.title = " ".join([*kinds, title]).capitalize()
+
+    def _declare(self, spread: float, centre: float = 0.0, unit: float | None = None, cuts: Sequence[str] = ()) -> None:
+        """Add the parameters, for a latent variable of about this spread and centre, and an error of sd `unit`."""
+        self.parameters = parameters = Parameters()
+        self.beta = parameters.add_coefficients("beta", self.equation, spread, centre=centre, unit=unit)
+        if self.scale:
+            self.delta = parameters.add_coefficients("delta", self.scale, _SCALE_SPREAD, unit=1.0)
+            powers = {"sigma": 1} if self.has_sigma else {"beta": -1, "cutpoints": -1, "sigma_u": -1}
+            parameters.centre_scale(powers, self.delta, self.scale.means)
+        self.cutpoints = parameters.add_cutpoints(cuts, self.beta, self.equation, spread) if cuts else self.beta[:0]
+        self.sigma = [parameters.add_sd("sigma", spread, unit or spread)] if self.has_sigma else []
+        if self.groups:
+            self.sigma_u = parameters.add_sd("sigma_u", spread, unit or spread)
+            if self.groups.sizes.max() == 1 and self._draws_in_a_row().max() <= 1:
+                raise DataError(
+                    f"Every group of {self.groups.column!r} has one row, so its effect cannot be told from the error. "
+                    "Remove group=, or name the id that repeats."
+                )
+        self.require_enough_rows()
+
+    def _draws_in_a_row(self) -> Array:
+        return self.sample.frequencies
+
+    def _segment(
+        self,
+        seen: int,
+        rows: Indices,
+        *data: Array,
+        cuts: Sequence[int] | Indices = (),
+        multiplier: Array | None = None,
+    ) -> Segment:
+        """The rows of which the same thing is seen, with their limits as data or as cutpoints."""
+        kernel = Kernel(latent, (Kernel(self.link.kernels[seen]), seen, bool(self.scale), self.has_sigma, len(cuts)))
+        indices = [Index(self.equation, self.beta), *([Index(self.scale, self.delta)] if self.scale else [])]
+        # In a panel a weight repeats its row within the group.
+        if self.groups and self.sample.weights is not None:
+            multiplier = self.sample.weights[rows] * (1 if multiplier is None else multiplier)
+        return Segment(kernel, rows, indices, [*self.sigma, *cuts], data, multiplier)
+
+    def _constants(self) -> Array | None:
+        """Each row's term of the log-likelihood that no parameter moves."""
+        return None
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        size, constants = len(self.parameters), self._constants()
+        if not self.groups:
+            return Likelihood(self.segments(), size, self.n_units, self.unit_weights, constants=constants)
+        if constants is not None:
+            constants = np.bincount(self.groups.codes, constants * self.sample.frequencies)
+        return PanelLikelihood(self.segments(), size, self.groups.codes, self.sigma_u, constants)
+
+    @property
+    def unit_weights(self) -> Array | None:
+        return None if self.groups else self.sample.weights
+
+    @property
+    def variables(self) -> list[str]:
+        return [name for name in super().variables if not (self.groups and name in self.groups.added_columns)]
+
+    def prepare(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self.groups.with_means(frame) if self.groups else frame
+
+    def facts(self) -> dict[str, str]:
+        return {"Groups": self.groups.describe()} if self.groups else {}
+
+    def review(self, theta: Array) -> list[Note]:
+        if not self.scale:
+            return []
+        log_factor = -float(self.scale.means @ theta[self.delta])
+        distance = np.linalg.norm(np.linalg.solve(self.scale.root.T, self.scale.means))
+        text = (
+            f"The parameters are those where every scale= regressor is 0, which is {distance:.3g} standard deviations "
+            f"from their means. The error's sd is exp({log_factor:.2g}) times its usual size there, and the "
+            "uncertainty of that factor enters every standard error. Write those terms as center(z)."
+        )
+        if not abs(log_factor) < _OVERFLOWING_LOG_SCALE:
+            raise DataError(text)
+        return [Note(DataWarning, text)] if abs(log_factor) > _REMOTE_LOG_SCALE or distance > _REMOTE_SDS else []
+
+    def null_restrictions(self) -> dict[str, float] | None:
+        has_constant = self.equation.has_intercept or self.equation.centred
+        return self.slopes_at_zero("beta", "delta") if has_constant and not self.groups else None
+
+    def observed(self, values: list[Array]) -> Array:
+        return self.groups.padded(super().observed(values)) if self.groups else super().observed(values)
+
+    def observed_coords(self) -> dict[str, Sequence[Any]]:
+        return ({"within_group": range(self.groups.sizes.max())} if self.groups else {}) | super().observed_coords()
+
+    def _start(self, beta: Array, error_sd: float) -> Array:
+        theta = np.zeros(len(self.parameters))
+        theta[self.beta], theta[self.sigma] = beta, error_sd
+        if self.groups:
+            theta[self.sigma_u] = theta[self.sigma] = 0.7 * error_sd
+        return theta
+
+    def moments(self, frame: pd.DataFrame) -> Moments:
+        """x'beta and the error's scale for these rows, as a function of the parameters."""
+        design = self.equation.terms.matrix(frame)
+        scale = self.scale.terms.matrix(frame) if self.scale else None
+
+        def evaluate(theta: Array) -> tuple[Array, Array]:
+            sigma: Any = theta[self.sigma[0]] if self.has_sigma else np.float64(1.0)
+            return design @ theta[self.beta], sigma if scale is None else sigma * np.exp(scale @ theta[self.delta])
+
+        return evaluate
+
+    @cached_property
+    def _sample_moments(self) -> Moments:
+        return self.moments(self.sample.frame)
+
+    def _draw_mean(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Each row's mean, with a new effect for its group, and its error's scale."""
+        mean, scale = self._sample_moments(theta)
+        if self.groups:
+            mean = mean + theta[self.sigma_u] * rng.normal(size=self.n_units)[self.groups.codes]
+        return mean, scale
+
+    def _draw_latent(self, theta: Array, rng: np.random.Generator) -> Array:
+        mean, scale = self._draw_mean(theta, rng)
+        return mean + scale * self.link.draw(rng, len(mean))
+
+    def _latent_predictor(self, frame: pd.DataFrame) -> Predictor:
+        moments = self.moments(frame)
+        return Predictor("the linear index x'beta", lambda theta: moments(theta)[0][:, None])
+
+    def _averaged(
+        self, frame: pd.DataFrame, quantity: Callable[[Array, Array, Array], Array], *, pools: bool = True
+    ) -> Callable[[Array], Array]:
+        """A quantity of (theta, mean, scale), averaged over the group effect if there is one.
+
+        Where it `pools`, it is an expectation over the error, so a normal effect can join a normal error.
+        """
+        moments = self.moments(frame)
+
+        def evaluate(theta: Array) -> Array:
+            mean, scale = moments(theta)
+            if not self.groups:
+                return quantity(theta, mean, scale)
+            sigma_u = abs(theta[self.sigma_u])
+            if pools and self.link is PROBIT:
+                return quantity(theta, mean, np.hypot(scale, sigma_u))
+            # The trapezoid rule is good to eight digits at these steps, in units of the effect's and the error's scale.
+            ratio = sigma_u / np.nanmin(scale, initial=np.inf) if np.isfinite(scale).any() else 1.0
+            step = 1 / np.hypot(1 / 0.9, min(ratio, 100.0) / (0.9 if self.link is LOGIT else 0.5))
+            nodes = step * np.arange(-(reach := int(np.ceil(7 / step))), reach + 1)
+            weights = np.exp(-(nodes**2) / 2)
+            terms = (w * quantity(theta, mean + sigma_u * v, scale) for v, w in zip(nodes, weights, strict=True))
+            return sum(terms, np.zeros(1)) / weights.sum()
+
+        return evaluate
+
+    def intraclass_correlation(self, theta: Array) -> float:
+        """The share of the latent variance that the group effect makes up, at the means of any `scale=`."""
+        centred = self.parameters.centred(theta)
+        error = centred[self.sigma[0]] if self.has_sigma else self.link.sd
+        return float(centred[self.sigma_u] ** 2 / (centred[self.sigma_u] ** 2 + error**2))

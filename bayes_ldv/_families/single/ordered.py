@@ -1,0 +1,85 @@
+"""Ordered probit and logit: P(y <= j) = F(c_j - x'beta)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._data import responses
+from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.sample import Screen
+from bayes_ldv._errors import DataError, SpecificationError
+from bayes_ldv._families.base import Fitter, Predictor, counted, tally
+from bayes_ldv._families.links import Link
+from bayes_ldv._families.single.latent import Extras, LatentFamily
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN
+from bayes_ldv._numerics.tiles import Segment
+
+MAX_CATEGORIES = 200
+
+
+def refuse_many_categories(response: responses.Response) -> None:
+    if len(response.labels) > MAX_CATEGORIES:
+        raise DataError(
+            f"The response {response.name!r} has {len(response.labels):,} values, and the limit is {MAX_CATEGORIES}. "
+            "If it is continuous, use linear() or tobit(); otherwise merge levels."
+        )
+
+
+class Ordered(LatentFamily):
+    quantities = ("probability", "mean", "latent")
+
+    def __init__(self, link: Link, formula: str, screen: Screen, extras: Extras, order: Sequence[Any] | None) -> None:
+        self.link = link
+        parsed = parse(formula)
+        screen.require(parsed.response.needs(screen.frame))
+        self._bind(f"ordered {link.name}", parsed, screen, extras, intercept=False)
+        self.response = responses.ordered(parsed.response.evaluate(self.sample.frame), order)
+        refuse_many_categories(self.response)
+        self.responses = [self.response]
+        self._declare(link.sd, cuts=[f"{low}|{high}" for low, high in pairwise(self.response.labels)])
+
+    def segments(self) -> list[Segment]:
+        kinds = [BELOW, *[BETWEEN] * (len(self.cutpoints) - 1), ABOVE]
+        return [
+            self._segment(
+                seen, np.flatnonzero(self.response.values == level), cuts=self.cutpoints[max(level - 1, 0) : level + 1]
+            )
+            for level, seen in enumerate(kinds)
+        ]
+
+    def start(self, fit: Fitter) -> Array:
+        theta = self._start(np.zeros(len(self.beta)), self.link.sd)
+        theta[self.cutpoints] = self.link.index(
+            np.cumsum(tally(self.response, self.sample.frequencies))[:-1] / self.total_weight
+        )
+        return theta
+
+    def facts(self) -> dict[str, str]:
+        return {
+            "Order": counted(self.response.labels, tally(self.response, self.sample.frequencies), " < ")
+        } | super().facts()
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        return [np.searchsorted(theta[self.cutpoints], self._draw_latent(theta, rng)).astype(float)]
+
+    def _probabilities(self, theta: Array, mean: Array, scale: Array) -> Array:
+        limits = ((np.concatenate([[-np.inf], theta[self.cutpoints], [np.inf]])[:, None] - mean) / scale).T
+        # Difference the nearer tail, which keeps small probabilities accurate. Both links are symmetric.
+        tails = self.link.probability(-np.abs(limits))
+        below, above = tails[:, :-1], tails[:, 1:]
+        return np.where((limits[:, :-1] < 0) & (limits[:, 1:] >= 0), 1 - below - above, np.abs(above - below))
+
+    def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
+        if what == "latent":
+            return self._latent_predictor(frame)
+        probabilities, name = self._averaged(frame, self._probabilities), self.response.name
+        if what == "probability":
+            return Predictor(f"P({name} = category)", probabilities, self.response.labels)
+        if any(isinstance(level, str) for level in self.response.levels or ()):
+            raise SpecificationError(f"The levels of {name!r} are labels, so it has no mean. Use what='probability'.")
+        levels = np.array(self.response.levels, dtype=float)[:, None]
+        return Predictor(f"E[{name}]", lambda theta: probabilities(theta) @ levels)

@@ -1,0 +1,183 @@
+"""What a peak means for each parameter, and what to tell the user about it."""
+
+import numpy as np
+
+from bayes_ldv._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    MultipleModesWarning,
+    PriorWarning,
+    SeparationWarning,
+    listing,
+)
+from bayes_ldv._families.estimate import (
+    BOUNDARY,
+    ESTIMATED,
+    FIXED,
+    SEPARATED,
+    UNIDENTIFIED,
+    Estimate,
+    Note,
+)
+from bayes_ldv._inference.modes import Landscape
+from bayes_ldv._inference.priors.joint import DEFAULT, Prior
+from bayes_ldv._inference.target import Target
+from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.newton import Peak
+
+# A default prior is said to move an estimate when it shifts it by this many posterior sd.
+_NOTABLE_SHIFT = 0.5
+_EXACT_FIT = 1e-6
+
+
+def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
+    """What each parameter's value means, from the bounds that it presses on and the ridges that it moves along."""
+    space, parameters = target.space, target.space.parameters
+    z = np.zeros(len(space.is_free))
+    z[space.is_free] = peak.z
+    pressed = np.zeros(len(z), dtype=bool)
+    pressed[space.is_free] = ~peak.free
+    # A bounded parameter is judged by its own coordinate, since its slope in z vanishes at the edge.
+    rows = np.where((space.ends > 0)[:, None], space.axes, slopes)
+    if (ordered := parameters.kinds == "ordered").any():
+        rows[ordered] = slopes[ordered]
+    on_ridge: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
+    at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
+    # A singular matrix is the edge for all the correlations of its row together.
+    for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
+        error = parameters.pairs[position][0]
+        if error < len(parameters.rule_order):
+            # Two rules that are one leave their correlations with any other error no room to differ.
+            at_edge |= on_ridge & space.prior.is_correlation
+        at_edge[[other for other, pair in parameters.pairs.items() if pair[0] == error]] = True
+    # Under separation the ridge is a straight line in the coefficients alone. The start may be far along it already.
+    is_bounded = space.ends[space.is_free] > 0
+    points = peak.z, space.from_no_effects(peak.z)
+    ways = (peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, point)) for point in points)
+    runs_off = any(np.linalg.norm(way) > max(0.05, 100 * np.linalg.norm(way[is_bounded])) for way in ways)
+    if runs_off and (on_ridge & (parameters.gain[1] != 0)).any():
+        # With scale=, a level ridge bends, and may lead as far from the start. Separation also fits some row exactly.
+        runs_off = np.abs(target.likelihood.by_unit(parameters.for_kernels(space.theta(peak.z)))).min() < _EXACT_FIT
+    status = np.select(
+        [
+            space.is_held,
+            ~space.is_free,
+            at_edge,
+            on_ridge & runs_off & (parameters.kinds != "correlation"),
+            on_ridge,
+        ],
+        [FIXED, UNIDENTIFIED, BOUNDARY, SEPARATED, UNIDENTIFIED],
+        ESTIMATED,
+    )
+    return status.tolist()
+
+
+def convergence_notes(landscape: Landscape) -> list[Note]:
+    peak, texts = landscape.peaks[0], []
+    if not peak.converged:
+        texts.append(
+            f"The optimiser did not converge in {peak.iterations} iterations. The values are where it stopped, not "
+            "estimates, and have no standard errors. The model may have no maximum on these data: simplify it, pass "
+            "start=, or use sample()."
+        )
+    if not landscape.quadrature_settled:
+        texts.append(
+            "The quadrature over the group effects still changes at the largest number of nodes, so the result is not "
+            "reliable. This happens when the effects dwarf the error: check whether the response varies within groups."
+        )
+    return [Note(ConvergenceWarning, text) for text in texts]
+
+
+def status_notes(estimate: Estimate, hidden: list[int]) -> list[Note]:
+    labels, notes = np.array(estimate.labels, dtype=object), []
+    if estimate.has(SEPARATED).any():
+        text = (
+            f"There is no finite estimate of {listing(labels[estimate.has(SEPARATED)])}: the likelihood rises for "
+            "ever, because the regressors predict the response perfectly in some rows (separation). No value is "
+            "reported, and any other estimates rest on the remaining rows. Remove or merge those terms, or use "
+            "sample() or map() with a proper prior."
+        )
+        notes.append(Note(SeparationWarning, text))
+    unidentified = estimate.has(UNIDENTIFIED)
+    unidentified[hidden] = False
+    if unidentified.any():
+        text = (
+            f"The data do not identify {listing(labels[unidentified])}: the likelihood is flat there, so no value is "
+            "reported. Simplify the model."
+        )
+        notes.append(Note(IdentificationWarning, text))
+    return notes + _boundary_notes(estimate)
+
+
+def _boundary_notes(estimate: Estimate) -> list[Note]:
+    values = {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(estimate.has(BOUNDARY))}
+    texts = []
+    if values.pop("sigma_u", None) is not None:
+        texts.append(
+            "sigma_u is on its boundary, 0: the groups differ no more than chance implies, and this is the pooled "
+            "model. It has no standard error. For an interval, use model.profile('sigma_u') or model.sample()."
+        )
+    if values:
+        inside = [label for label, value in values.items() if label.startswith("rho") and abs(value) < 0.99]
+        where = (
+            "the boundary: the errors' correlation matrix is singular"
+            if len(values) > 1 and inside
+            else "the boundary of its range"
+        )
+        texts.append(
+            f"The estimate {', '.join(f'{label} = {value:.4g}' for label, value in values.items())} is on {where}. "
+            "It has no standard error, test or interval, and the other standard errors treat it as known, so they "
+            f"are too small. Use model.profile({next(iter(values))!r}) or model.sample() instead."
+        )
+    return [Note(BoundaryWarning, text) for text in texts]
+
+
+def other_maxima(estimate: Estimate, height: float, shown: list[int]) -> Note:
+    def place(theta: Array) -> str:
+        return ", ".join(f"{estimate.labels[k]} = {theta[k]:.3f}" for k in shown)
+
+    function = "likelihood" if estimate.method == "mle" else "posterior"
+    others = "; ".join(f"{mode.value:.2f} at {place(mode.theta)}" for mode in estimate.other_modes[:4])
+    unfinished = " (a higher value is on a ridge where the optimiser found no maximum)" * (
+        max(m.value for m in estimate.other_modes) > height
+    )
+    text = (
+        f"The {function} has {1 + len(estimate.other_modes)} maxima. This fit is the "
+        f"highest{' that converged' * bool(unfinished)}, with log-{function} {height:.2f} at "
+        f"{place(estimate.values)}. Also found: {others}{unfinished}. Other software may stop at one of those. See "
+        "model.profile(), or model.sample(), which weighs them all."
+    )
+    return Note(MultipleModesWarning, text)
+
+
+def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[Note]:
+    """Say where the prior, rather than the data, sets the result."""
+    labels, notes = np.array(prior.parameters.labels, dtype=object), []
+    undetermined = ml.has(SEPARATED, UNIDENTIFIED)
+    undetermined[prior.parameters.hidden] = False
+    if undetermined.any():
+        cause = (
+            "predict the response perfectly in some rows" if ml.has(SEPARATED).any() else "carry no information on it"
+        )
+        text = (
+            f"The prior decides {listing(labels[undetermined])}: the regressors {cause}, so the likelihood has no "
+            "maximum there. Report the prior with the result, and try another with priors=."
+        )
+        notes.append(Note(PriorWarning, text))
+    if not ml.converged:
+        text = (
+            "Maximum likelihood finds no maximum near this result, so the priors may be what holds it in place. "
+            "Report them with it, and try others with priors=."
+        )
+        notes.append(Note(PriorWarning, text))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shift = np.where(ml.has(ESTIMATED, BOUNDARY) & (prior.source == DEFAULT), np.abs(mode - ml.values) / sd, 0.0)
+    if ml.converged and (moved := shift > _NOTABLE_SHIFT).any():
+        whose = "The priors, yours and the defaults together," if prior.own else "The default priors"
+        text = (
+            f"{whose} move {listing(labels[moved])} by up to {shift[moved].max():.1f} posterior standard deviations "
+            "from maximum likelihood. Compare with mle(), and report the priors or try others with priors=."
+        )
+        notes.append(Note(PriorWarning, text))
+    return notes

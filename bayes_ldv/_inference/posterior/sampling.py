@@ -1,0 +1,235 @@
+"""The posterior by NUTS: find the modes, sample in coordinates that make them round, check, and retry if need be."""
+
+import secrets
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bayes_ldv._errors import ConvergenceWarning, MultipleModesWarning, SpecificationError, listing
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Mode, Note
+from bayes_ldv._families.mills import compress
+from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit
+from bayes_ldv._inference.parameter_status import prior_influence
+from bayes_ldv._inference.posterior.convergence import MIN_ESS, Checks, diagnose
+from bayes_ldv._inference.posterior.nuts import run_nuts
+from bayes_ldv._inference.posterior.preconditioning import Chart, FoldedTarget, laplace_charts, refit, straightened
+from bayes_ldv._inference.priors.joint import FLAT, Prior
+from bayes_ldv._inference.target import Target
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.panel import PanelLikelihood
+
+# (tuning steps, target acceptance), from bold to careful. From the Laplace approximation, little tuning is needed.
+_CAUTION = ((200, 0.8), (300, 0.95), (600, 0.995))
+_MOST_ATTEMPTS = 5
+# A run that mixes badly is repeated longer and thinned, so that about this share of its draws is effective.
+_EFFICIENCY, _LEAST_THINNING, _MOST_THINNING = 0.4, 3, 8
+_NOTABLE_MASS = 0.01
+# The quadrature's error in the log-likelihood may vary by this much over the posterior.
+_QUADRATURE_RANGE = 0.15
+# A panel's trees grow deep only where its quadrature fails, and longer ones would then cost time for nothing.
+_TREE_DEPTH, _PANEL_TREE_DEPTH = 10, 7
+
+
+@dataclass(frozen=True)
+class SamplerOptions:
+    draws: int = 1000
+    chains: int = 4
+    seed: int | None = None
+    progress: bool = True
+    tune: int | None = None
+    target_accept: float | None = None
+    cores: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in {"draws": 8, "chains": 1, "seed": 0, "tune": 10, "cores": 1}.items():
+            value: Any = getattr(self, name)
+            optional = value is None and name not in ("draws", "chains")
+            if not optional and (isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least):
+                raise SpecificationError(f"{name}={value!r} is not valid. Give a whole number of at least {least}.")
+        if self.target_accept is not None and not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
+            raise SpecificationError(
+                f"target_accept={self.target_accept!r} is not valid. Give a number between 0 and 1."
+            )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One run of all the chains. `z` and `chart_of_draw` have one row for each draw that was kept."""
+
+    target: Target
+    charts: list[Chart]
+    settings: dict[str, Any]
+    z: Array
+    chart_of_draw: np.ndarray
+    draws: Array
+    diagnostics: dict[str, Array]
+    checks: Checks
+
+
+def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> Estimate:
+    seed = secrets.randbelow(2**31) if options.seed is None else int(options.seed)
+    anchor = family.start(plain_fit)
+    landscape = explore(family, prior, anchor=anchor, jacobian=True)
+    charts = laplace_charts(landscape)
+    mode = landscape.target.space.theta(charts[0].centre)
+    ml = nearest_ml(family, anchor, mode)
+    _require_proper_posterior(prior, ml)
+    # Several modes, or a likelihood with no interior maximum, nearly always diverge at the boldest setting.
+    is_awkward = len(charts) > 1 or ml.has(SEPARATED).any()
+    charts = straightened(landscape.target, charts)
+    run, settled = _run_until_sound(landscape.target, charts, replace(options, seed=seed), int(is_awkward))
+
+    thetas = run.draws.reshape(len(run.z), -1)
+    mean, modes, settings = thetas.mean(axis=0), _modes(run), run.settings
+    root = compress((thetas - mean).T / np.sqrt(len(thetas) - 1))
+    notes = run.checks.notes() + _mode_notes(family, modes) + family.review_draws(thetas)
+    if not settled:
+        text = (
+            "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on "
+            "sigma_u."
+        )
+        notes.append(Note(ConvergenceWarning, text))
+    if not prior.is_flat:
+        notes += _prior_notes(family, prior, anchor, mode, np.linalg.norm(root, axis=1), ml)
+    thinned = f" (one in {settings['thin']} kept)" * (settings["thin"] > 1)
+    sampler = (
+        f"NUTS, {options.chains} chains of {options.draws:,} draws{thinned} after {settings['tune']} tuning, "
+        f"target acceptance {settings['target_accept']}, seed {seed}"
+    )
+    return Estimate(
+        "posterior",
+        family.parameters.labels,
+        mean,
+        root,
+        [UNIDENTIFIED if k in family.parameters.hidden else ESTIMATED for k in range(len(mean))],
+        loglik=run.target.likelihood(family.parameters.for_kernels(mean))[0],
+        converged=settled and not run.checks.failures(),
+        covariance="posterior standard deviation",
+        notes=notes,
+        facts={"Sampler": sampler, "Convergence": run.checks.verdict()},
+        other_modes=modes[1:],
+        nodes=getattr(run.target.likelihood, "n_nodes", None),
+        draws=run.draws,
+        sample_stats=run.checks.sample_stats,
+        diagnostics=run.diagnostics,
+        settings=settings,
+    )
+
+
+def _run_until_sound(target: Target, charts: list[Chart], options: SamplerOptions, caution: int) -> tuple[_Run, bool]:
+    """Answer divergences with smaller steps, slow mixing with thinning, and quadrature error with more nodes."""
+    rng, thin = np.random.default_rng(options.seed), 1
+    strain = _strain_direction(target)
+    widest = charts[0].root @ (charts[0].root.T @ strain) / np.linalg.norm(charts[0].root.T @ strain)
+    extremes = charts[0].centre + np.outer([-2.5, 0, 2.5], widest)
+    for _ in range(_MOST_ATTEMPTS):
+        tune, target_accept = _CAUTION[caution]
+        target_accept = options.target_accept or target_accept
+        # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
+        target, _ = _with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
+        run = _run(target, charts, replace(options, tune=options.tune or tune, target_accept=target_accept), thin, rng)
+        extremes = run.z[np.argsort(run.z @ strain)[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]]
+        finer, settled = _with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
+        again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
+        target, settled = finer, settled and not again
+        may_adapt = options.target_accept is None
+        if may_adapt and run.checks.divergences and caution < len(_CAUTION) - 1:
+            caution, again = caution + 1, True
+        # Thinning cannot give more effective draws than are kept.
+        elif may_adapt and run.checks.mixes_badly and thin < _MOST_THINNING and len(run.z) > 2 * MIN_ESS:
+            shortfall = np.ceil(_EFFICIENCY * len(run.z) / max(run.checks.ess.min(), 1.0))
+            thin, again = min(thin * max(int(shortfall), _LEAST_THINNING), _MOST_THINNING), True
+        if not again:
+            break
+        charts = [refit(chart, run.z[run.chart_of_draw == k], len(run.z)) for k, chart in enumerate(charts)]
+    return run, settled
+
+
+def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int, rng: np.random.Generator) -> _Run:
+    folded, parameters = FoldedTarget(target, charts), target.space.parameters
+    settings: dict[str, Any] = {name: int(getattr(options, name)) for name in ("draws", "chains", "tune")}
+    settings["target_accept"] = options.target_accept
+    x, statistics = run_nuts(
+        folded,
+        **settings | {"draws": settings["draws"] * thin},
+        maxdepth=_PANEL_TREE_DEPTH if isinstance(target.likelihood, PanelLikelihood) else _TREE_DEPTH,
+        cores=options.cores,
+        seed=int(rng.integers(2**63)),
+        progress_bar=options.progress,
+    )
+    # A divergence counts even in a draw that is not kept.
+    diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
+    statistics = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
+    z, chart_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
+    draws = target.space.theta(charts[0].bend.z(z) if charts[0].bend else z).reshape(options.chains, options.draws, -1)
+    diagnostics, shown = diagnose(draws), np.setdiff1d(np.arange(len(parameters)), parameters.hidden)
+    checks = Checks(
+        [parameters.labels[k] for k in shown], {name: by[shown] for name, by in diagnostics.items()}, statistics
+    )
+    return _Run(
+        target, charts, settings | {"thin": thin, "seed": options.seed}, z, chart_of_draw, draws, diagnostics, checks
+    )
+
+
+def _modes(run: _Run) -> list[Mode]:
+    """The modes that hold a notable share of the draws, the heaviest first, if there are several."""
+    if len(run.charts) == 1:
+        return []
+    masses = np.bincount(run.chart_of_draw, minlength=len(run.charts)) / len(run.z)
+    centres = [(run.charts[k].centre, float(masses[k])) for k in np.argsort(-masses) if masses[k] >= _NOTABLE_MASS]
+    return [Mode(run.target.space.theta(centre), run.target(centre)[0], mass) for centre, mass in centres]
+
+
+def _prior_notes(family: Family, prior: Prior, anchor: Array, mode: Array, sd: Array, ml: Estimate) -> list[Note]:
+    """The sampler's mode includes a Jacobian, which is not the prior's doing. Where it has moved, ask the MAP."""
+    if not prior_influence(prior, mode, sd, ml):
+        return []
+    landscape = explore(family, prior, anchor=anchor, start=mode, search=False)
+    return prior_influence(prior, landscape.target.space.theta(landscape.peaks[0].z), sd, ml)
+
+
+def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
+    unbounded = ml.has(SEPARATED) & (prior.source == FLAT)
+    if unbounded.any():
+        raise SpecificationError(
+            f"The likelihood has no maximum in {listing(np.array(ml.labels, dtype=object)[unbounded])} (separation), "
+            "so under a flat prior there is no posterior to sample. Use the default priors, or your own."
+        )
+
+
+def _strain_direction(target: Target) -> Array:
+    """The direction of log(sigma_u / sigma), on which a panel's quadrature error depends. sigma_u comes last."""
+    labels = np.array(target.space.parameters.labels)
+    return (labels == labels[-1]) - 1.0 * ((labels == "sigma") & (labels[-1] == "sigma_u"))
+
+
+def _with_enough_nodes(target: Target, points: Array, tolerance: float) -> tuple[Target, bool]:
+    """A constant error in the log-likelihood leaves the posterior as it is, so only its variation counts."""
+    likelihood, space = target.likelihood, target.space
+    if not isinstance(likelihood, PanelLikelihood):
+        return target, True
+    at = [space.parameters.for_kernels(theta) for theta in space.theta(points)]
+    likelihood = likelihood.centred(at[1])
+    while (finer := likelihood.finer(3)) is not None:
+        if np.ptp([finer(point)[0] - likelihood(point)[0] for point in at]) < tolerance:
+            return target.on(likelihood), True
+        likelihood = likelihood.finer() or likelihood
+    return target.on(likelihood), False
+
+
+def _mode_notes(family: Family, modes: list[Mode]) -> list[Note]:
+    if len(modes) < 2:
+        return []
+    labels = family.parameters.labels
+    places = [
+        f"{mode.mass:.0%} near " + ", ".join(f"{labels[k]} = {mode.theta[k]:.2f}" for k in family.searched())
+        for mode in modes
+    ]
+    text = (
+        f"The posterior has {len(modes)} modes: {'; '.join(places)}. Every chain was run over all of them, and the "
+        "draws weigh them by their mass. A mean or an interval hides this, so look at the plot of the correlations."
+    )
+    return [Note(MultipleModesWarning, text)]

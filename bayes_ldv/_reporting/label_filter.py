@@ -1,0 +1,45 @@
+"""Which parameters a table or a figure shows."""
+
+from collections.abc import Sequence
+
+from bayes_ldv._analysis.effects.evaluation_rows import distinct
+from bayes_ldv._analysis.expressions import named
+from bayes_ldv._data.regressors import INTERCEPT
+from bayes_ldv._errors import SpecificationError, suggestion
+from bayes_ldv._families.estimate import UNIDENTIFIED, Estimate
+
+MOST_PANELS = 90
+
+
+def matching(labels: Sequence[str], wanted: str | Sequence[str]) -> list[str]:
+    """The labels that these labels, blocks or terms stand for, in the order asked for."""
+    chosen = []
+    for name in distinct(wanted):
+        if not (isinstance(name, str) and (found := named(name, labels))):
+            hint = suggestion(name, [*(label.partition("[")[0] for label in labels), *labels])
+            raise SpecificationError(f"parameters= names {name!r}, which is not an estimated parameter. {hint}")
+        chosen += [labels[k] for k in found]
+    if not chosen:
+        raise SpecificationError("parameters= is empty. Name labels, blocks or terms, or leave it out.")
+    return distinct(chosen)
+
+
+def chosen_labels(
+    estimates: Sequence[Estimate], wanted: str | Sequence[str] | None, *, intercepts: bool = False
+) -> list[str]:
+    """A figure's parameters. By default, all that are identified."""
+    known = distinct(
+        label
+        for estimate in estimates
+        for label, status in zip(estimate.labels, estimate.status, strict=True)
+        if status != UNIDENTIFIED
+    )
+    if wanted is None:
+        labels = [label for label in known if intercepts or not label.endswith(f"{INTERCEPT}]")] or known
+    else:
+        labels = matching(known, wanted)
+    if not 0 < len(labels) <= MOST_PANELS:
+        raise SpecificationError(
+            f"A figure shows from 1 to {MOST_PANELS} parameters, not {len(labels)}. Choose some with parameters=."
+        )
+    return labels

@@ -1,0 +1,122 @@
+"""The table of correlations, and what it says in plain words."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._analysis.selection.correlations import SENSITIVE, point_correlations, posterior_correlations
+from bayes_ldv._errors import MultipleModesWarning, listing
+from bayes_ldv._families.estimate import BOUNDARY, FIXED
+from bayes_ldv._inference.result import Result
+from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
+from bayes_ldv._reporting.printed_frame import Columns, PrintedFrame, frame_grid, interval_columns
+from bayes_ldv._reporting.summary import warning_parts
+
+_three, _two = partial(fixed, decimals=3), partial(fixed, decimals=2)
+ROPE = 0.1
+# Jeffreys's grades of a Bayes factor.
+_GRADES = ((100, "decisive"), (30, "very strong"), (10, "strong"), (3, "moderate"))
+# Above this overlap of prior and posterior, the data have added little.
+_MOSTLY_PRIOR = 0.7
+
+
+def posterior_table(result: Result, level: float, rope: float) -> PrintedFrame:
+    table = posterior_correlations(result, level, rope)
+    factors = [
+        ">" * bound + number(_rounded(factor, down=bound), 2)
+        for factor, bound in zip(table["bayes_factor"], table["bayes_factor_is_bound"], strict=True)
+    ]
+    shown = table.assign(factor=factors)
+    columns: Columns = {
+        "mean": ("mean", _three),
+        **interval_columns(level, _three),
+        "p_positive": ("P(>0)", _probability),
+        "p_practically_zero": (f"P(|.|<{rope:g})", _probability),
+        "factor": ("Bayes factor", str),
+        "prior_overlap": ("overlap", _two),
+        "prior_sensitivity": ("sensitivity", _three),
+    }
+    key = (
+        "The Bayes factor favours a correlation other than 0 when above 1, and depends on the prior's width; '>' marks "
+        "a lower bound. Overlap is the area that prior and posterior share. Sensitivity is to powers of the prior."
+    )
+    verdicts = [Paragraph(f"{label}: {_posterior_verdict(row, rope)}") for label, row in shown.iterrows()]
+    return PrintedFrame._of(table, [frame_grid(shown, columns), *verdicts, Paragraph(key), *_caveats(result)])
+
+
+def _rounded(factor: float, *, down: bool) -> float:
+    """Two digits are all that the draws support."""
+    unit = 10 ** (np.floor(np.log10(factor)) - 1)
+    return (np.floor if down else np.round)(factor / unit) * unit
+
+
+def _probability(value: float) -> str:
+    return ">0.999" if value > 0.9995 else pvalue(value)
+
+
+def _posterior_verdict(row: pd.Series, rope: float) -> str:
+    factor = row["bayes_factor"]
+    if np.isnan(factor):
+        text = "there is no Bayes factor, since the prior gives too little weight to 0 or the draws are too few."
+    elif grade := next((word for least, word in _GRADES if max(factor, 1 / factor) >= least), None):
+        claim = "are correlated" if factor > 1 else "are uncorrelated"
+        floor = "at least " * (row["bayes_factor_is_bound"] and factor < _GRADES[0][0])
+        text = f"{floor}{grade} evidence that the errors {claim} (Bayes factor {row['factor']})."
+    else:
+        text = f"the Bayes factor ({row['factor']}) does not settle whether the errors are correlated."
+    if row["lower"] > 0 or row["upper"] < 0:
+        text += f" The interval holds only {'positive' if row['lower'] > 0 else 'negative'} values."
+    elif max(-row["lower"], row["upper"]) > rope:
+        text += f" Values from {row['lower']:.2f} to {row['upper']:.2f} remain plausible."
+    if row["prior_overlap"] > _MOSTLY_PRIOR:
+        text += " The posterior is close to the prior: the data add little."
+    if row["prior_sensitivity"] >= SENSITIVE:
+        text += " The posterior is sensitive to the prior: report the prior, and try another."
+    return text
+
+
+def point_table(result: Result, level: float) -> PrintedFrame:
+    table, status = (
+        point_correlations(result, level),
+        dict(zip(result.estimate.labels, result.estimate.status, strict=True)),
+    )
+    columns: Columns = {
+        "estimate": ("estimate", _three),
+        "se": ("se", _three),
+        **interval_columns(level, _three),
+        "statistic": ("chi2(1)", _two),
+        "pvalue": ("p-value", pvalue),
+        "test": ("test of 0", str),
+    }
+    parts: list[Part] = [frame_grid(table, columns)]
+    parts += [Paragraph(f"{label}: {_point_verdict(row, status[label], level)}") for label, row in table.iterrows()]
+    if result.estimate.method == "map":
+        parts.append(Paragraph("The tests compare maxima of the likelihood, so the prior plays no part in them."))
+    if result.estimate.method == "two_step":
+        parts.append(Paragraph("Two steps give no standard error for an outcome's rho. For an interval, use mle()."))
+    return PrintedFrame._of(table, parts + _caveats(result))
+
+
+def _point_verdict(row: pd.Series, status: str, level: float) -> str:
+    if status == FIXED:
+        return "held fixed, so neither estimated nor tested."
+    if np.isnan(row["pvalue"]):
+        text = "no valid test is available."
+    elif row["pvalue"] < 1 - level:
+        text = f"uncorrelated errors are rejected at the {100 * (1 - level):g}% level."
+    else:
+        text = f"uncorrelated errors are not rejected at the {100 * (1 - level):g}% level, which does not prove them."
+    if status == BOUNDARY:
+        text += " The estimate is on the boundary, so it has no Wald interval: use model.profile() or model.sample()."
+    return text
+
+
+def _caveats(result: Result) -> list[Part]:
+    parameters = result.family.parameters
+    parts = warning_parts([note for note in result.notes if note.category is MultipleModesWarning])
+    if hidden := [parameters.labels[position] for position in parameters.hidden]:
+        parts.append(Paragraph(f"No row informs {listing(hidden)}, which is left out."))
+    if not result.estimate.converged:
+        parts.insert(0, Paragraph("Warning: this fit has NOT CONVERGED. Do not publish these numbers.", strong=True))
+    return parts

@@ -1,0 +1,96 @@
+"""The identification report, in plain words."""
+
+import numpy as np
+
+from bayes_ldv._analysis.selection.identification import Exclusion, Source, sources
+from bayes_ldv._errors import MultipleModesWarning, listing
+from bayes_ldv._families.base import count
+from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
+from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._inference.result import Result
+from bayes_ldv._reporting.layout import Facts, Paragraph, Part, pvalue
+from bayes_ldv._reporting.summary import fit_title
+
+# Rules of thumb: a Wald statistic for each tested term, the R2 of a variance inflation of 10, and a number of rows.
+_STRONG, _COLLINEAR, _FEW_ROWS = 10.0, 0.9, 100
+
+
+def identification_parts(result: Result) -> list[Part]:
+    found, labels = sources(result), result.family.parameters.labels
+    parts: list[Part] = [Paragraph(f"Identification: {fit_title(result)}", strong=True)]
+    if not found:
+        parts.append(Paragraph("The model has no selection equation, so there is no correlation to identify."))
+    for source in found:
+        heading = Paragraph(f"{labels[source.position]}: {_verdict(result, source)}", strong=True)
+        parts += [heading, Facts(_source_facts(result, source))]
+    parts += [Paragraph("The fit as a whole", strong=True), Facts(_fit_facts(result))]
+    if any(source.exclusion and source.exclusion.variables for source in found):
+        text = "Nothing here tests the assumption that an excluded variable has no effect of its own on the outcome."
+        parts.append(Paragraph(text))
+    return parts
+
+
+def _verdict(result: Result, source: Source) -> str:
+    status, exclusion = result.estimate.status[source.position], source.exclusion
+    if status in (UNIDENTIFIED, FIXED):
+        return "not identified by these data." if status == UNIDENTIFIED else "held fixed, not estimated."
+    doubts = {
+        "only the assumption of normal errors identifies it": exclusion and not exclusion.variables,
+        "its excluded variables are weak": exclusion and exclusion.statistic < _STRONG * exclusion.df,
+        "the strength of its excluded variables is unknown": exclusion
+        and exclusion.df
+        and np.isnan(exclusion.statistic),
+        "its Mills ratio is nearly collinear": exclusion and exclusion.mills_r2 > _COLLINEAR,
+        "few rows inform it": source.rows < _FEW_ROWS,
+        "it is on the boundary": status == BOUNDARY or abs(result.estimate.values[source.position]) >= 1,
+        "there is more than one maximum": result.estimate.other_modes,
+        "the fit has not converged": not result.estimate.converged,
+    }
+    reasons = [reason for reason, applies in doubts.items() if applies]
+    return f"fragile, because {'; '.join(reasons)}." if reasons else "these checks find no weakness."
+
+
+def _source_facts(result: Result, source: Source) -> dict[str, str]:
+    facts = {"Rows": f"{count(source.rows)} of {count(result.family.total_weight)} show both of its errors"}
+    if isinstance(result.family, Tobit3):
+        facts["Excluded variables"] = "none is needed: the selected rows show the size of the selection error"
+    if exclusion := source.exclusion:
+        r2 = exclusion.mills_r2
+        inflation = f"{1 / (1 - r2):,.1f}" if r2 < 1 - 1e-9 else "without limit"
+        facts["Excluded variables"] = _strength(exclusion)
+        facts["Mills ratio"] = (
+            f"the outcome's regressors and any other ratios explain {r2:.1%} of it (variance inflation {inflation}); "
+            f"above {_COLLINEAR:.0%}, the correction is hard to tell from their effects"
+        )
+    return facts
+
+
+def _strength(exclusion: Exclusion) -> str:
+    if not exclusion.variables:
+        return f"none: every variable in the equation of {exclusion.rule} is in the outcome's too, or repeats one"
+    names = f"{listing(exclusion.variables)}, in the equation of {exclusion.rule}"
+    if np.isnan(exclusion.statistic):
+        return f"{names}. Their coefficients have no valid joint test"
+    each = exclusion.statistic / exclusion.df
+    return (
+        f"{names}. Wald chi2({exclusion.df}) = {exclusion.statistic:.1f}, p-value {pvalue(exclusion.pvalue)}: "
+        f"{each:.1f} a term, which is {'weak' if each < _STRONG else 'strong'} by the rule of thumb of {_STRONG:g}"
+    )
+
+
+def _fit_facts(result: Result) -> dict[str, str]:
+    estimate, labels = result.estimate, np.array(result.estimate.labels, dtype=object)
+    facts = {}
+    if estimate.method in ("mle", "map"):
+        facts["On a boundary"] = listing(labels[estimate.has(BOUNDARY)]) or "nothing"
+    for status, title in ((SEPARATED, "Separated"), (UNIDENTIFIED, "Not identified")):
+        if estimate.has(status).any():
+            facts[title] = listing(labels[estimate.has(status)])
+    if texts := [note.text for note in estimate.notes if note.category is MultipleModesWarning]:
+        facts["Maxima"] = " ".join(texts)
+    elif result.family.searched() and estimate.method in ("mle", "map", "posterior"):
+        facts["Maxima"] = "a search found no other" + " of any weight" * (estimate.draws is not None)
+    else:
+        facts["Maxima"] = "no search for others was made"
+    others = [note.text for note in estimate.notes if note.category is not MultipleModesWarning]
+    return facts | ({"Warnings": " ".join(others)} if others else {})
