@@ -3,19 +3,21 @@
 from collections.abc import Mapping, Sequence
 
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.model import Model
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._reporting.atomic import FilePath
 from bayes_ldv._reporting.tables.table import Table
 
 
-def load(path: FilePath) -> Fit:
+def load(path: FilePath) -> Fit[Model]:
     """The fit that `Fit.save` wrote, with its model, data and priors. No code from the file is run.
 
     A damaged file, or one from a newer release, raises a `DataError`.
     """
     from bayes_ldv._api.saving import load_fit
 
-    return load_fit(path)
+    specification, result = load_fit(path)
+    return Model(specification, result.family, result.prior)._wrap(result.estimate)
 
 
 def table(

@@ -39,8 +39,8 @@ class Model:
         self._specification, self._family, self._prior = specification, family, prior
 
     @classmethod
-    def _build(cls, specification: Specification, data: Any, priors: Any) -> "Model":
-        family = specification.family(data)
+    def _build(cls, specification: Specification, family: Family, priors: Any) -> "Model":
+        """A model, with the warnings about its data."""
         model = cls(specification, family, Prior(family.parameters, priors))
         if dropped := {reason: count for reason, count in family.sample.dropped.items() if reason != "weight 0"}:
             warn(f"{sum(dropped.values()):,} row(s) were left out: {describe_dropped(dropped)}.", DataWarning)
@@ -85,10 +85,10 @@ class Model:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _wrap(self, estimate: Estimate) -> Fit:
+    def _wrap(self, estimate: Estimate) -> "Fit[Model]":
         """A fit, without raising its notes as warnings."""
         result = Result(self._family, self._prior, estimate)
-        return Fit(self, result) if estimate.draws is None else Posterior(self, result)
+        return (Fit if estimate.draws is None else Posterior)(self, self._specification, result)
 
     def _announce(self, estimate: Estimate) -> Any:
         for note in estimate.notes:
@@ -101,7 +101,7 @@ class Model:
         cluster: str | None = None,
         fix: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | pd.Series | None = None,
-    ) -> Fit:
+    ) -> "Fit[Model]":
         """Maximum likelihood. Where there may be several maxima, it searches for them and returns the highest.
 
         Parameters
@@ -129,19 +129,19 @@ class Model:
         }
         return self._announce(replace(estimate, settings={"cov": cov, "cluster": cluster, "fix": fixed}))
 
-    def map(self) -> Fit:
+    def map(self) -> "Fit[Model]":
         """The mode of prior times likelihood on the natural scale, with Laplace standard errors.
 
         With ``priors='flat'`` this is `mle`.
         """
         return self._announce(posterior_mode(self._family, self._prior))
 
-    def two_step(self) -> Fit:
+    def two_step(self) -> "Fit[Model]":
         """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first."""
         estimate = self._family.two_step(searching_fit)
         return self._announce(replace(estimate, notes=estimate.notes + self._family.review(estimate.values)))
 
-    def min_chi2(self) -> Fit:
+    def min_chi2(self) -> "Fit[Model]":
         """Berkson's minimum chi-square estimator, for grouped binary or multinomial data.
 
         Cells are the rows of a model with `trials`, and otherwise the sets of rows with the same regressors. A cell in
@@ -159,7 +159,7 @@ class Model:
         tune: int | None = None,
         target_accept: float | None = None,
         cores: int | None = None,
-    ) -> Posterior:
+    ) -> "Posterior[Model]":
         """The posterior, by NUTS. It checks R-hat, effective sample sizes and divergences, and warns if they fail.
 
         Parameters
@@ -189,7 +189,7 @@ class Model:
         Unlike an estimate and its standard error, it shows skewness, a boundary and a second maximum. Print it, or use
         its ``intervals``, ``table`` and ``plot(posterior=None)``. It takes the rows as independent, as ``mle()`` does.
         """
-        return Profile(self, parameter, level)
+        return Profile(self._family, self._prior, parameter, level)
 
     def sensitivity(
         self,
@@ -223,7 +223,7 @@ class Model:
         effect
             For an effect, arguments of ``fit.effects``, such as ``what='latent'``.
         """
-        return Sensitivity(self, parameter, of, grid, level, cov, cluster, effect, progress)
+        return Sensitivity(self._family, self._wrap, parameter, of, grid, level, cov, cluster, effect, progress)
 
     def prior_check(
         self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0, *, progress: bool = True

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Posterior(Fit):
+class Posterior[M](Fit[M]):
     """A fit with draws. Its intervals are equal-tailed, and come from the draws."""
 
     @cached_property

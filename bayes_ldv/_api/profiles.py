@@ -1,31 +1,31 @@
 """What `Model.profile` and `Model.sensitivity` return."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_ldv._analysis.coefficients import coefficient_table, tails
+from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.effects.evaluation_rows import regressors_of
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._analysis.selection.constrained_fits import ConstrainedFits, one_parameter
 from bayes_ldv._analysis.selection.profile import profile
 from bayes_ldv._analysis.selection.sensitivity import Measure, default_grid, one_correlation, read_grid, sensitivity
 from bayes_ldv._analysis.uncertainty import COLUMNS
+from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._errors import DataWarning, SpecificationError, listing, suggestion, warn
+from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.result import Result
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._reporting.layout import Part, Summary
 from bayes_ldv._reporting.selection.profiles import profile_parts, sensitivity_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bayes_ldv._api.model import Model
 
 _EFFECT_OPTIONS = ("what", "at", "by", "rows", "elasticity", "discrete", "split", "pattern", "regime")
 
@@ -57,9 +57,9 @@ class Profile(_Printed):
         By value: ``loglik``, the statistic ``lr`` and whether the optimiser ``converged``.
     """
 
-    def __init__(self, model: "Model", parameter: str, level: float) -> None:
+    def __init__(self, family: Family, prior: Prior, parameter: str, level: float) -> None:
         tails(level)
-        self._model, family = model, model._family
+        self._family, self._prior = family, prior
         self._curve = curve = profile(ConstrainedFits(family, one_parameter(family, parameter, "profile()")), level)
         self.estimate, self.intervals = curve.estimate, list(curve.intervals)
         self.table: pd.DataFrame = curve.table.copy()
@@ -71,10 +71,10 @@ class Profile(_Printed):
         from bayes_ldv._reporting.plots.profiles import plot_profile
 
         if posterior is not None:
-            if not isinstance(posterior, Posterior) or posterior.model.labels != self._model.labels:
+            if not isinstance(posterior, Posterior) or posterior._estimate.labels != self._family.parameters.labels:
                 raise SpecificationError("posterior= takes the result of sample() on the model that was profiled.")
-            require_comparable({"the profile": self._model._family, "the posterior": posterior._result.family})
-        return plot_profile(self._curve, self._model._prior, None if posterior is None else posterior._result)
+            require_comparable({"the profile": self._family, "the posterior": posterior._result.family})
+        return plot_profile(self._curve, self._prior, None if posterior is None else posterior._result)
 
 
 class Sensitivity(_Printed):
@@ -91,7 +91,8 @@ class Sensitivity(_Printed):
 
     def __init__(
         self,
-        model: "Model",
+        family: Family,
+        as_fit: Callable[[Estimate], Fit],
         parameter: str,
         of: str,
         grid: Any,
@@ -102,13 +103,12 @@ class Sensitivity(_Printed):
         progress: bool,
     ) -> None:
         tails(level)
-        family = model._family
         bar = Bar(f"Holding {parameter} along the grid", show=progress)
         position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
         refit = ConstrainedFits(family, position, CovarianceChoice(family, cov, cluster))
         values = values or default_grid(refit.best.values[position])
         with warnings.catch_warnings(), bar:
-            name, measure = _measure(model, refit, of, level, effect)
+            name, measure = _measure(as_fit, refit, of, level, effect)
             # Anything about the rows has been said once by now.
             warnings.simplefilter("ignore", DataWarning)
             self._path = path = sensitivity(refit, name, measure, values, level, bar, has_lr=cov in ("hessian", "opg"))
@@ -124,17 +124,18 @@ class Sensitivity(_Printed):
 
 
 def _measure(
-    model: "Model", refit: ConstrainedFits, of: str, level: float, effect: Mapping[str, Any]
+    as_fit: Callable[[Estimate], Fit], refit: ConstrainedFits, of: str, level: float, effect: Mapping[str, Any]
 ) -> tuple[str, Measure]:
-    family, variables = model._family, regressors_of(model._family)
+    family = refit.family
+    labels, variables = family.parameters.labels, regressors_of(family)
     if unknown := [name for name in effect if name not in _EFFECT_OPTIONS]:
         raise SpecificationError(
             f"sensitivity() has no option {unknown[0]}=. {suggestion(unknown[0], _EFFECT_OPTIONS)}"
         )
-    if of in variables and (effect or of not in model.labels):
+    if of in variables and (effect or of not in labels):
 
         def effects(estimate: Estimate) -> pd.DataFrame:
-            return model._wrap(estimate).effects(variables=of, level=level, **effect)
+            return as_fit(estimate).effects(variables=of, level=level, **effect)
 
         if len(first := effects(refit.best)) > 1:
             raise SpecificationError(
@@ -144,7 +145,7 @@ def _measure(
         return f"{of}: {first.attrs['quantity']}", lambda estimate: effects(estimate)[COLUMNS].to_numpy()[0]
     if not isinstance(of, str) or ("[" not in of and of not in family.parameters.blocks):
         raise SpecificationError(
-            f"of={of!r} is neither a parameter's label nor a regressor. {suggestion(of, [*variables, *model.labels])}"
+            f"of={of!r} is neither a parameter's label nor a regressor. {suggestion(of, [*variables, *labels])}"
         )
     if effect:
         raise SpecificationError(
@@ -154,6 +155,6 @@ def _measure(
         raise SpecificationError(f"of= names {of!r}, which is the one held. Name a coefficient or a regressor.")
 
     def coefficient(estimate: Estimate) -> Array:
-        return coefficient_table(Result(family, model._prior, estimate), level)[COLUMNS].to_numpy()[position]
+        return as_fit(estimate).coefficients(level)[COLUMNS].to_numpy()[position]
 
-    return model.labels[position], coefficient
+    return labels[position], coefficient

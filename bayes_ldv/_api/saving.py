@@ -4,17 +4,15 @@ import inspect
 import platform
 from collections.abc import Sequence
 from importlib import metadata
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import pandas as pd
 
-from bayes_ldv._api.fit import Fit
-from bayes_ldv._api.fit_core import FitCore
-from bayes_ldv._api.model import Model
-from bayes_ldv._api.specification import Specification
-from bayes_ldv._api.untrusted import factory_arguments, require_safe_arguments
+from bayes_ldv._api.specification import FACTORIES, Specification, factory_arguments
+from bayes_ldv._api.untrusted import require_safe_arguments
 from bayes_ldv._data.frames import require_column
 from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.atomic import FilePath, as_path, write_bytes
 from bayes_ldv._reporting.saved import estimates
 from bayes_ldv._reporting.saved.container import UnreadableError, pack, unpack
@@ -27,26 +25,22 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
 
 
-def arguments_of(specification: Specification) -> dict[str, Any]:
-    """The factory's arguments, without the data and the priors."""
-    shared = {"weights": specification.weights, "missing": specification.missing}
-    return {"formula": specification.formula, **specification.options, **shared}
-
-
-def _columns_used(fit: FitCore, keep: Sequence[str] | str) -> pd.DataFrame:
-    sample, extra = fit._result.family.sample, [keep] if isinstance(keep, str) else list(keep)
+def _columns_used(result: Result, keep: Sequence[str] | str) -> pd.DataFrame:
+    sample, extra = result.family.sample, [keep] if isinstance(keep, str) else list(keep)
     for name in extra:
         require_column(sample.frame, name, "keep=")
-    wanted = {*sample.columns, *extra, fit._estimate.settings.get("cluster")} - {None}
+    wanted = {*sample.columns, *extra, result.estimate.settings.get("cluster")} - {None}
     return sample.frame[[name for name in sample.frame.columns if name in wanted]]
 
 
-def save_fit(fit: FitCore, path: FilePath, keep: Sequence[str] | str, log_likelihood: bool) -> None:
-    result, specification, target = fit._result, fit.model._specification, as_path(path)
+def save_fit(
+    specification: Specification, result: Result, path: FilePath, keep: Sequence[str] | str, log_likelihood: bool
+) -> None:
+    target = as_path(path)
     if log_likelihood and result.thetas is None:
         raise SpecificationError("log_likelihood=True is for a posterior, which has draws. Leave it out.")
     try:
-        data, columns = store_frame(_columns_used(fit, keep))
+        data, columns = store_frame(_columns_used(result, keep))
         estimate, arrays = estimates.store_estimate(result.estimate)
         groups = {"fit_data": columns, "fit_estimate": arrays}
         if result.thetas is not None:
@@ -54,7 +48,7 @@ def save_fit(fit: FitCore, path: FilePath, keep: Sequence[str] | str, log_likeli
 
             groups |= arviz_groups(result, log_likelihood)
         records = {
-            "specification": {"family": specification.factory, "arguments": arguments_of(specification)},
+            "specification": {"family": specification.name, "arguments": specification.arguments},
             "data": data | {"dropped": result.family.sample.dropped},
             "design": estimates.design_moments(result.family),
             "priors": estimates.store_priors(result.prior),
@@ -70,7 +64,7 @@ def save_fit(fit: FitCore, path: FilePath, keep: Sequence[str] | str, log_likeli
     write_bytes(target, packed.getbuffer())
 
 
-def _rebuild(stream: BinaryIO) -> Fit:
+def _rebuild(stream: BinaryIO) -> tuple[Specification, Result]:
     contents = unpack(stream)
     records = contents.records
     factory, given = records["specification"]["family"], records["specification"]["arguments"]
@@ -81,8 +75,7 @@ def _rebuild(stream: BinaryIO) -> Fit:
     options = {name: value for name, value in defaults.items() if value is not inspect.Parameter.empty} | given
     frame = restore_frame(records["data"], contents.arrays["fit_data"])
     require_safe_arguments(options, frame)
-    formula, weights, missing = (options.pop(name) for name in ("formula", "weights", "missing"))
-    specification = Specification(factory, formula, options, weights, missing)
+    specification = Specification(FACTORIES[factory], options)
     family = specification.family(frame)
     if len(family.sample) != len(frame):
         raise UnreadableError("Its model no longer uses all of the rows that it was fitted on. Fit it again.")
@@ -91,10 +84,10 @@ def _rebuild(stream: BinaryIO) -> Fit:
     estimate = estimates.restore_estimate(
         records["estimate"], contents.arrays["fit_estimate"], family.parameters.labels
     )
-    return Model(specification, family, estimates.restore_priors(records["priors"], family.parameters))._wrap(estimate)
+    return specification, Result(family, estimates.restore_priors(records["priors"], family.parameters), estimate)
 
 
-def load_fit(path: FilePath) -> Fit:
+def load_fit(path: FilePath) -> tuple[Specification, Result]:
     file = as_path(path)
     try:
         stream = file.open("rb")

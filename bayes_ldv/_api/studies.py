@@ -11,7 +11,6 @@ import pandas as pd
 
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._api.fit import Fit
-from bayes_ldv._api.fit_core import FitCore
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.specification import Specification
 from bayes_ldv._errors import ConvergenceWarning, SpecificationError, warn
@@ -49,10 +48,10 @@ def _with_shared_options[F: Callable[..., Any]](function: F) -> F:
 
 def _template(model: Model, caller: str) -> Template:
     if not isinstance(model, Model):
-        remedy = "Pass fit.model." if isinstance(model, FitCore) else "Make one with a factory, such as ldv.probit()."
+        remedy = "Pass fit.model." if isinstance(model, Fit) else "Make one with a factory, such as ldv.probit()."
         raise SpecificationError(f"{caller}() takes a model, not a {type(model).__name__}. {remedy}")
     specification = model._specification
-    return Template.of(specification.family, model._family, model._prior, specification.weights)
+    return Template.of(specification.family, model._family, model._prior, specification.arguments["weights"])
 
 
 def _identity(plan: Plan, template: Template, functions: dict[str, Any], **settings: Any) -> dict[str, Any]:
@@ -209,7 +208,7 @@ def bootstrap(
     """
     plan = Plan(replications, seed, workers, client, save, progress, timeout)
     tails(level)
-    if not isinstance(fit, FitCore | Model):
+    if not isinstance(fit, Fit | Model):
         raise SpecificationError(f"bootstrap() takes a fit or a model, not a {type(fit).__name__}. Pass model.mle().")
     if statistic is not None and not callable(statistic):
         raise SpecificationError(f"statistic={statistic!r} is not a function of a fit. For clusters, write cluster=.")
@@ -223,7 +222,7 @@ def bootstrap(
     template, estimate = _template(fit.model, "bootstrap"), fit._estimate
     if cluster is None and isinstance(own := estimate.settings.get("cluster"), str):
         cluster = own
-    measure = None if statistic is None else partial(_on_fit, statistic, fit.model._specification)
+    measure = None if statistic is None else partial(_on_fit, statistic, fit._specification)
     resampler, held = Resampler(template, cluster), held_in(estimate, len(fit.model.labels))
     refit = Refit(template, resampler, fit.method, held, measure, estimate.settings)
     params = refit.measure(fit._result)

@@ -1,27 +1,17 @@
 """Specifications that come from a file, and so from anyone."""
 
-import inspect
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from bayes_ldv._api.factories import FACTORIES
 from bayes_ldv._data.formulas.safe_formula import require_safe
 from bayes_ldv._data.frames import NUMBER_KINDS
-from bayes_ldv._errors import SpecificationError, suggestion
+from bayes_ldv._errors import SpecificationError
 
 # The arguments of the factories that hold formulas.
 FORMULA_ARGUMENTS = ("formula", "selection", "scale", "individual")
-
-
-def factory_arguments(factory: Any) -> dict[str, Any]:
-    """Every argument but the data, with its default."""
-    if not isinstance(factory, str) or factory not in FACTORIES:
-        raise SpecificationError(f"There is no family {factory!r}. {suggestion(factory, FACTORIES)}")
-    parameters = inspect.signature(FACTORIES[factory]).parameters
-    return {name: parameter.default for name, parameter in parameters.items() if name != "data"}
 
 
 def _texts(value: Any) -> Iterator[str]:

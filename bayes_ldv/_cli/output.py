@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_ldv._api.files import table
 from bayes_ldv._api.fit import Fit
-from bayes_ldv._api.saving import arguments_of, versions
+from bayes_ldv._api.saving import versions
 from bayes_ldv._cli.request import ESTIMATORS
 from bayes_ldv._errors import LdvWarning, listing, warn
 from bayes_ldv._inference.result import METHOD_NAMES
@@ -69,10 +69,10 @@ def _finite(value: Any) -> Any:
 
 
 def _record(fit: Fit) -> dict[str, Any]:
-    specification, rows = fit.model._specification, fit.coefficients().assign(status=fit.status).to_dict("index")
+    specification, rows = fit._specification, fit.coefficients().assign(status=fit.status).to_dict("index")
     return {
-        "family": specification.factory,
-        "arguments": arguments_of(specification),
+        "family": specification.name,
+        "arguments": specification.arguments,
         "method": fit.method,
         "settings": fit._estimate.settings,
         "priors": fit.model.priors.to_dict() if fit.method in ("map", "posterior") else None,

@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 from bayes_ldv import datasets
-from bayes_ldv._api.factories import FACTORIES
 from bayes_ldv._api.files import load
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.model import Model
-from bayes_ldv._api.untrusted import factory_arguments, require_safe_arguments
+from bayes_ldv._api.public import FACTORIES
+from bayes_ldv._api.specification import factory_arguments
+from bayes_ldv._api.untrusted import require_safe_arguments
 from bayes_ldv._cli.output import results_text, write_folder
 from bayes_ldv._cli.request import Request, require_known_keys
 from bayes_ldv._data.reading.files import read

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import bayes_ldv as ldv
-from bayes_ldv._api.factories import FACTORIES
+from bayes_ldv._api.public import FACTORIES
 from bayes_ldv._cli import examples, parser, request, run
 from bayes_ldv._cli.main import main
 from tests import cases
