@@ -215,7 +215,7 @@ def test_an_empty_cell_of_two_rules_leaves_the_third_correlated():
     rng = np.random.default_rng(1)
     x, u, v = rng.normal(size=(3, 600))
     frame = pd.DataFrame({"x": x, "a": x + u > 0.8, "b": x + u > -0.5, "c": x + 0.6 * u + 0.8 * v > 0})
-    with pytest.warns(ldv.BoundaryWarning):
+    with pytest.warns(ldv.BoundaryWarning), pytest.warns(ldv.DataWarning, match="No row has"):
         fit = ldv.multivariate_probit(["a ~ x", "b ~ x", "c ~ x"], frame).mle()
     assert_allclose(fit.params[["rho_selection[a|c]", "rho_selection[b|c]"]], 0.6, atol=0.15)
 

@@ -12,7 +12,7 @@ from bayes_ldv._data.equation import Equation
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
-from bayes_ldv._families.selection.patterns import UNSEEN, show
+from bayes_ldv._families.selection.patterns import UNSEEN
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._families.single.binary import Binary
@@ -176,7 +176,7 @@ def _selection(family: SelectionSystem) -> Plan:
             found[f"share {events[k]}{where}"] = np.nansum(values[k]) / np.isfinite(values[k]).sum()
         coded = np.nan_to_num(np.column_stack(values[:m]), nan=UNSEEN)
         for pattern in layout.patterns if whole and m - layout.binary_outcome > 1 else ():
-            found[f"share in pattern {show(pattern)}"] = (coded == pattern).all(axis=1).mean()
+            found[f"share in pattern {layout.coding.show(pattern)}"] = (coded == pattern).all(axis=1).mean()
         regime_of_row = layout.regimes_of(values[:m])
         for number, regime in regimes.items():
             name = regime.response.name + f" in regime {regime.name}" * bool(regime.name)

@@ -17,7 +17,7 @@ from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.sets import ChoiceSets
-from bayes_ldv._families.selection.patterns import NO_REGIME, completions, read_pattern
+from bayes_ldv._families.selection.patterns import NO_REGIME, completions
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._families.single.censored import Limited, Tobit
@@ -174,11 +174,11 @@ def _selected(quantity: Quantity) -> Mask:
     layout = family.layout
     if "pattern" in options or layout.binary_outcome:
         n_rules = len(layout.rules) - layout.binary_outcome
-        wanted = completions(read_pattern(options.get("pattern", 1), n_rules, "pattern="))
+        wanted = completions(layout.coding.read([options.get("pattern", True)], "pattern=")[0])
         found = [completions(pattern[:n_rules]) <= wanted for pattern in layout.patterns]
     elif "regime" in options:
-        label = level_name(options["regime"])
-        found = [k != NO_REGIME and layout.regimes[k].label == label for k in layout.regime_of_pattern]
+        (number,) = layout.read_regimes([options["regime"]], "regime=")
+        found = [k == number for k in layout.regime_of_pattern]
     elif len(layout.regimes) == 1:
         found = [k != NO_REGIME for k in layout.regime_of_pattern]
     else:

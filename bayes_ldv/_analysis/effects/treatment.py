@@ -8,16 +8,18 @@ import pandas as pd
 from bayes_ldv._analysis.effects.evaluation_rows import EvaluationRows, keyed_index, populations
 from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
 from bayes_ldv._analysis.uncertainty import Function, Uncertainty
-from bayes_ldv._data.responses import position_of
 from bayes_ldv._errors import DataWarning, SpecificationError, listing, warn
+from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Indices
 
 
-def _pair(labels: list[str], treated: Any, control: Any) -> tuple[int, int]:
-    first = None if treated is None else position_of(treated, labels, "treated=")
-    second = None if control is None else position_of(control, labels, "control=")
+def _pair(layout: Layout, treated: Any, control: Any) -> tuple[int, int]:
+    labels = [regime.label for regime in layout.regimes]
+    given = {role: name for role, name in (("treated=", treated), ("control=", control)) if name is not None}
+    read = dict(zip(given, layout.read_regimes(list(given.values()), " and ".join(given)), strict=True))
+    first, second = read.get("treated="), read.get("control=")
     if len(labels) == 2:
         if first is None and second is None and sorted(labels) == ["0", "1"]:
             first = labels.index("1")
@@ -39,7 +41,7 @@ def _gain_of_regime(family: SelectionSystem, labels: list[str], number: int) -> 
     places = [place for place, own in enumerate(layout.regime_of_pattern) if own == number]
     rows = [np.flatnonzero(layout.pattern_of_row == place) for place in places]
     gains = [
-        _gain(family, frame.iloc[own], labels, "conditional", layout.patterns[place])
+        _gain(family, frame.iloc[own], labels, "conditional", layout.coding.spelled_out(layout.patterns[place]))
         for place, own in zip(places, rows, strict=True)
     ]
     return np.concatenate(rows), lambda theta: np.vstack([gain(theta) for gain in gains])
@@ -61,9 +63,9 @@ def treatment_effects(
             f"Treatment effects compare two regimes, which {family.title} does not have. Use switching(), or for a "
             "treatment that is a regressor, effects(discrete=True)."
         )
-    known = [regime.label for regime in family.layout.regimes]
-    numbers = _pair(known, treated, control)
-    labels, (everyone,) = [known[k] for k in numbers], populations(Quantity.of(family, "latent"), by=by)
+    numbers = _pair(family.layout, treated, control)
+    labels = [family.layout.regime_name(k) for k in numbers]
+    (everyone,) = populations(Quantity.of(family, "latent"), by=by)
     with np.errstate(all="ignore"), Uncertainty(result, level, parts=3, progress=progress) as summarise:
         functions = {"ATE": _average(result, "ATE", everyone, _gain(family, everyone.frame, labels, "latent"))}
         for name, number in zip(("ATT", "ATU"), numbers, strict=True):
@@ -71,4 +73,4 @@ def treatment_effects(
             functions[name] = _average(result, name, everyone.subset(rows), gain)
         values = np.vstack([summarise(function) for function in functions.values()])
     index, order = keyed_index([[("effect", name), *cell.items()] for name in functions for cell in everyone.cells])
-    return summarise.table(values[order], index, f"regime {labels[0]} less regime {labels[1]}")
+    return summarise.table(values[order], index, " less ".join(map(family.layout.regime_words, numbers)))

@@ -1,6 +1,6 @@
 """Read formulas and data into each kind of selection system."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,24 +9,21 @@ from bayes_ldv._data import responses
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formulas.parsing import Formula, parse
 from bayes_ldv._data.frames import level_name
+from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample, Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.selection.coding import Coding
+from bayes_ldv._families.selection.empty_patterns import empty_pattern_notes
 from bayes_ldv._families.selection.layout import Layout, Regime, Rule
-from bayes_ldv._families.selection.patterns import (
-    NO_REGIME,
-    Pattern,
-    completions,
-    find_patterns,
-    read_regimes,
-    regime_of,
-    show,
-)
+from bayes_ldv._families.selection.patterns import NO_REGIME, Pattern, completions, find_patterns, regime_of
 from bayes_ldv._families.selection.system import SelectionSystem
-from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.compiler import Mask
 from bayes_ldv._numerics.orthant.select import DEFAULT_ACCURACY, orthant_kernel
 
 MAX_RULES = 8
+
+type Regimes = dict[str, tuple[list[Pattern], Formula]]
 
 
 def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> SelectionSystem:
@@ -34,11 +31,12 @@ def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> Selec
         raise SpecificationError(f"outcome={outcome!r} is not an option. Use 'continuous' or 'binary'.")
     rule, main = parse(selection, "selection="), parse(formula)
     if outcome == "continuous":
-        return _system("Heckman selection model", screen, [rule], {"": ([(1,)], main)}, names_rules=False)
-    selected = _screen_rules(screen, [rule], sequential=False)[0] == 1
+        return _system("Heckman selection model", screen, [rule], lambda _: {"": ([(1,)], main)}, names_rules=False)
+    coding = Coding(_screen_rules(screen, [rule], sequential=False))
+    selected = coding.rules[0].values == 1
     _require_outcome(screen, main, selected)
     sample, selected = screen.sample(), selected[screen.kept]
-    _require_rows(sample, selected, "The selected sample", main, [(1,)])
+    _require_rows(sample, selected, "The selected sample", main, [(1,)], coding)
     y = responses.binary(main.response.evaluate(sample.frame, selected))
     rules = [_rule("gamma", rule, sample), Rule("beta", y, Equation(main, sample, selected))]
     return SelectionSystem(
@@ -47,23 +45,22 @@ def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> Selec
 
 
 def switching(formula: Any, screen: Screen, selection: str) -> SelectionSystem:
-    rule = parse(selection, "selection=")
-    if isinstance(formula, Mapping) and set(map(level_name, formula)) != {"0", "1"}:
-        # The regimes may also go by the rule's own two labels.
-        screen.empty(rule.response.needs(screen.frame), "selection=")
-        labels = responses.binary(rule.response.evaluate(screen.frame)).labels
-        formula = {
-            labels.index(level_name(key)) if level_name(key) in labels else key: text for key, text in formula.items()
-        }
-    regimes = _with_formulas({"0": [(0,)], "1": [(1,)]}, formula)
-    return _system("Switching regression", screen, [rule], regimes, names_rules=False)
+    def regimes(coding: Coding) -> Regimes:
+        texts = formula
+        if isinstance(formula, Mapping):
+            texts = dict(zip(coding.read_sides(list(formula), "formula's keys"), formula.values(), strict=True))
+            if len(texts) < len(formula):
+                raise SpecificationError(f"formula's keys, {listing(formula)}, name a regime twice. Give each once.")
+        return _with_formulas({"0": [(0,)], "1": [(1,)]}, texts)
+
+    return _system("Switching regression", screen, [parse(selection, "selection=")], regimes, names_rules=False)
 
 
 def multivariate_probit(formulas: Any, screen: Screen, accuracy: float | None) -> SelectionSystem:
     rules = _parse_rules(formulas, "formula")
     if len(rules) < 2:
         raise SpecificationError("A multivariate probit needs a list of at least two formulas. For one, use probit().")
-    return _system("Multivariate probit", screen, rules, {}, accuracy=accuracy)
+    return _system("Multivariate probit", screen, rules, lambda _: {}, accuracy=accuracy)
 
 
 def multi_selection(
@@ -72,10 +69,11 @@ def multi_selection(
     rules = _parse_rules(selection, "selection=")
     if regimes is None and isinstance(formula, Mapping):
         raise SpecificationError("A formula for each regime needs regimes= as well, to say which patterns each covers.")
-    patterns = {"": [(1,) * len(rules)]} if regimes is None else read_regimes(regimes, len(rules))
-    return _system(
-        "Selection system", screen, rules, _with_formulas(patterns, formula), sequential=True, accuracy=accuracy
-    )
+
+    def read(coding: Coding) -> Regimes:
+        return _with_formulas({"": [(1,) * len(rules)]} if regimes is None else coding.read_regimes(regimes), formula)
+
+    return _system("Selection system", screen, rules, read, sequential=True, accuracy=accuracy)
 
 
 def _parse_rules(formulas: Any, role: str) -> list[Formula]:
@@ -93,7 +91,7 @@ def _parse_rules(formulas: Any, role: str) -> list[Formula]:
     return rules
 
 
-def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> dict[str, tuple[list[Pattern], Formula]]:
+def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> Regimes:
     texts = (
         {level_name(name): text for name, text in formula.items()}
         if isinstance(formula, Mapping)
@@ -106,7 +104,7 @@ def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> dict[str,
     return {name: (patterns, parse(texts[name])) for name, patterns in regimes.items()}
 
 
-def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> list[Array]:
+def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> list[Response]:
     """Leave out the rows that lack what their rules need. Returns each rule's value in every row."""
     for name in (name for rule in rules for name in sorted(rule.response.tested_for_presence)):
         screen.use(name, "selection=")
@@ -118,21 +116,23 @@ def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> 
             [*(() if sequential else rule.response.needs(screen.frame)), *rule.columns], ~empty if sequential else None
         )
     screen.sample()
-    return [responses.binary(rule.response.evaluate(screen.frame, screen.kept)).values for rule in rules]
+    return [responses.binary(rule.response.evaluate(screen.frame, screen.kept)) for rule in rules]
 
 
 def _require_outcome(screen: Screen, formula: Formula, rows: Mask) -> None:
     screen.require([*formula.response.needs(screen.frame), *formula.columns], rows, rows=" in a selected row")
 
 
-def _require_rows(sample: Sample, rows: Mask, what: str, formula: Formula, patterns: list[Pattern]) -> None:
+def _require_rows(
+    sample: Sample, rows: Mask, what: str, formula: Formula, patterns: list[Pattern], coding: Coding
+) -> None:
     needed = len(formula.terms) + 1 + len(patterns[0])
     if max(int(rows.sum()), float(sample.frequencies @ rows)) <= needed:
         raise DataError(
-            f"{what} ({', '.join(map(show, patterns))}) has {rows.sum()} row(s) with {formula.response.expression!r} "
-            f"and its regressors: too few for {needed} parameters. Check that each rule's later value (1, True, or "
-            "the later label) means selected, write None in a pattern for a rule that is not reached, or merge "
-            "regimes."
+            f"{what} ({', '.join(map(coding.show, patterns))}) has {rows.sum()} row(s) with "
+            f"{formula.response.expression!r} and its regressors: too few for {needed} parameters. Check that each "
+            "rule's later value (1, True, or the later label) means selected, write None in a pattern for a rule that "
+            "is not reached, or merge regimes."
         )
 
 
@@ -145,19 +145,21 @@ def _system(
     title: str,
     screen: Screen,
     rules: list[Formula],
-    regimes: dict[str, tuple[list[Pattern], Formula]],
+    read_regimes: Callable[[Coding], Regimes],
     *,
     names_rules: bool = True,
     sequential: bool = False,
     accuracy: float | None = None,
 ) -> SelectionSystem:
     accuracy = _checked_accuracy(accuracy, len(rules))
+    coding = Coding(_screen_rules(screen, rules, sequential=sequential))
+    regimes = read_regimes(coding)
     for _, formula in regimes.values():
         if formula.response in [rule.response for rule in rules]:
             raise SpecificationError(
                 f"{formula.response.expression!r} is both the outcome and a rule. Give each its own column."
             )
-    patterns, pattern_of_row = find_patterns(_screen_rules(screen, rules, sequential=sequential))
+    patterns, pattern_of_row = find_patterns([rule.values for rule in coding.rules])
     owners = np.array([regime_of(pattern, [own for own, _ in regimes.values()]) for pattern in patterns])
     for number, (_, formula) in enumerate(regimes.values()):
         _require_outcome(screen, formula, owners[pattern_of_row] == number)
@@ -166,7 +168,7 @@ def _system(
     built, notes, regime_of_row = [], [], owners[pattern_of_row]
     for number, (name, (own, formula)) in enumerate(regimes.items()):
         rows = regime_of_row == number
-        _require_rows(sample, rows, f"Regime {name!r}" if name else "The selected sample", formula, own)
+        _require_rows(sample, rows, f"Regime {name!r}" if name else "The selected sample", formula, own, coding)
         sharing = [k for k, (_, other) in enumerate(regimes.values()) if other.response == formula.response]
         seen = np.isin(regime_of_row, sharing)
         response = responses.continuous(formula.response.evaluate(sample.frame, seen), seen)
@@ -184,7 +186,8 @@ def _system(
             )
             notes.append(Note(DataWarning, text))
     parts = [_rule(f"gamma_{rule.response.expression}" if names_rules else "gamma", rule, sample) for rule in rules]
-    return SelectionSystem(title, Layout(sample, parts, built, accuracy, names_rules), list(dict.fromkeys(notes)))
+    layout = Layout(sample, parts, built, accuracy, names_rules)
+    return SelectionSystem(title, layout, [*dict.fromkeys(notes), *empty_pattern_notes(layout)])
 
 
 def _checked_accuracy(accuracy: float | None, n_rules: int) -> float:

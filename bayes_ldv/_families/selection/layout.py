@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from bayes_ldv._data.equation import Equation
-from bayes_ldv._data.responses import Response
+from bayes_ldv._data.responses import Response, position_of
 from bayes_ldv._data.sample import Sample
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.selection.coding import Coding
 from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
 from bayes_ldv._families.single.continuous import LeastSquares
@@ -57,6 +59,7 @@ class Layout:
     binary_outcome: bool = False
 
     def __post_init__(self) -> None:
+        self.coding = Coding([rule.response for rule in self.rules[: len(self.rules) - self.binary_outcome]])
         self.patterns, self.pattern_of_row = find_patterns([rule.response.values for rule in self.rules])
         self.regime_of_pattern = [self._regime_of(pattern) for pattern in self.patterns]
         self.least_squares = [
@@ -111,6 +114,25 @@ class Layout:
     def regimes_of(self, rule_values: Sequence[Array]) -> Indices:
         patterns, pattern_of_row = find_patterns(rule_values)
         return np.array([self._regime_of(pattern) for pattern in patterns])[pattern_of_row]
+
+    @property
+    def is_switching(self) -> bool:
+        """Whether the regimes are the two sides of one rule, and have no names but 0 and 1."""
+        return not self.names_rules and len(self.regimes) == 2
+
+    def read_regimes(self, names: Sequence[Any], role: str) -> list[int]:
+        """The regimes that one call names."""
+        if self.is_switching:
+            return self.coding.read_sides(names, role)
+        return [position_of(name, [regime.label for regime in self.regimes], role) for name in names]
+
+    def regime_name(self, number: int) -> str:
+        """The name that `read_regimes` takes for this regime under every coding."""
+        return self.coding.side(0, number) if self.is_switching else self.regimes[number].label
+
+    def regime_words(self, number: int) -> str:
+        regime = self.regimes[number]
+        return f"regime {regime.label} ({' or '.join(map(self.coding.words, regime.patterns))})"
 
     def rules_alone(self) -> "Layout":
         return Layout(self.sample, self.rules, [], self.accuracy)

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, ndtr, softmax
 
-from bayes_ldv._data.frames import level_name
-from bayes_ldv._errors import SpecificationError, listing, suggestion
+from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.base import Predictor
 from bayes_ldv._families.selection.layout import Layout
-from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, read_pattern, regime_of, show
+from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, regime_of
 from bayes_ldv._numerics.compiler import Array
 
 type Function = Callable[[Array], Array]
@@ -24,8 +23,7 @@ def selection_predictor(
 
     Beside the public quantities, "parts" splits the conditional mean into x'beta and a term for each rule.
     """
-    n_rules = len(layout.rules) - layout.binary_outcome
-    given = None if pattern is None else read_pattern(pattern, n_rules, "pattern=")
+    given = None if pattern is None else layout.coding.read([pattern], "pattern=")[0]
     if given is not None and what in ("latent", "mean"):
         raise SpecificationError(f"pattern= does not apply to what={what!r}. Use 'conditional' or 'probability'.")
     rows = _Rows(layout, frame)
@@ -90,7 +88,9 @@ def _require_identified(layout: Layout, positions: Sequence[int]) -> None:
 def _pattern_probability(rows: _Rows, pattern: Pattern) -> Predictor:
     _require_identified(rows.layout, rows.layout.among(rows.layout.seen(pattern)))
     selection = rows.selection([pattern])
-    return Predictor(f"P(pattern {show(pattern)})", lambda theta: np.exp(selection(theta)[0])[:, None])
+    return Predictor(
+        f"P(pattern {rows.layout.coding.show(pattern)})", lambda theta: np.exp(selection(theta)[0])[:, None]
+    )
 
 
 def _rules_alone(rows: _Rows, what: str, given: Pattern | None) -> Predictor:
@@ -100,7 +100,9 @@ def _rules_alone(rows: _Rows, what: str, given: Pattern | None) -> Predictor:
     indices = rows.indices([(1,) * len(names)])
     if what == "latent":
         return Predictor("each equation's linear index", lambda theta: indices(theta).T, names, "response")
-    return Predictor("P(each response is its event)", lambda theta: ndtr(indices(theta).T), names, "response")
+    coding = rows.layout.coding
+    events = "" if coding.all_zero_one else f": {coding.words((1,) * len(names))}"
+    return Predictor(f"P(each response is its event{events})", lambda theta: ndtr(indices(theta).T), names, "response")
 
 
 def _binary_outcome(rows: _Rows, what: str, given: Pattern) -> Predictor:
@@ -124,22 +126,39 @@ def _binary_outcome(rows: _Rows, what: str, given: Pattern) -> Predictor:
 def _chosen_regimes(layout: Layout, given: Pattern | None, regime: Any) -> list[int]:
     labels = [part.label for part in layout.regimes]
     if regime is not None:
-        if level_name(regime) not in labels:
-            raise SpecificationError(f"regime={regime!r} is not a regime of this model. {suggestion(regime, labels)}")
-        return [labels.index(level_name(regime))]
+        return layout.read_regimes([regime], "regime=")
     if given is None or len(labels) == 1:
         return list(range(len(labels)))
     if (number := regime_of(given, [part.patterns for part in layout.regimes])) == NO_REGIME:
         raise SpecificationError(
-            f"The pattern {show(given)} has no regime. Pass regime= as well: one of {listing(labels)}."
+            f"The pattern {layout.coding.show(given)} has no regime. Pass regime= as well: one of {listing(labels)}."
         )
     return [number]
+
+
+def _condition(layout: Layout, given: Pattern | None, numbers: list[int]) -> str:
+    if given:
+        return f"pattern {layout.coding.show(given)}"
+    if len(layout.regimes) == 1:
+        sides = " or ".join(map(layout.coding.words, layout.regimes[0].patterns))
+        return "selected" if layout.coding.all_zero_one else sides
+    return "in the regime" if len(numbers) > 1 else f"in {layout.regime_words(numbers[0])}"
+
+
+def _whose(layout: Layout, numbers: list[int], *, said: bool) -> str:
+    """Which regimes a quantity is for, where neither its condition nor the labels 0 and 1 say so."""
+    if len(numbers) > 1:
+        unclear = layout.is_switching and not layout.coding.all_zero_one
+    else:
+        unclear = len(layout.regimes) > 1 and not said
+    return f", for {' and '.join(map(layout.regime_words, numbers))}" if unclear else ""
 
 
 def _outcome(rows: _Rows, what: str, given: Pattern | None, numbers: list[int]) -> Predictor:
     layout = rows.layout
     name = " or ".join(dict.fromkeys(layout.regimes[number].response.name for number in numbers))
-    where = f"pattern {show(given)}" if given else "selected" if len(layout.regimes) == 1 else "in the regime"
+    where = _condition(layout, given, numbers)
+    whose = _whose(layout, numbers, said=given is None and what not in ("latent", "mean"))
     if what == "parts" and len(numbers) > 1:
         raise SpecificationError(
             "The split into direct and selection parts is for one regime. Pass regime= or pattern=."
@@ -147,15 +166,17 @@ def _outcome(rows: _Rows, what: str, given: Pattern | None, numbers: list[int]) 
     each = [_in_regime(rows, what, number, given) for number in numbers]
     if what == "parts":
         return Predictor(
-            f"E[{name} | {where}]", each[0], ["direct", *(rule.response.name for rule in layout.rules)], "part"
+            f"E[{name} | {where}]{whose}", each[0], ["direct", *(rule.response.name for rule in layout.rules)], "part"
         )
     if what == "mean":
         whole = NO_REGIME not in layout.regime_of_pattern and len(numbers) == len(layout.regimes)
-        description = f"E[{name}]" + ("" if whole else ", counting 0 where it is not seen")
+        description = f"E[{name}]" + ("" if whole else f"{whose}, counting 0 where it is not seen")
         return Predictor(description, lambda theta: np.sum([part(theta) for part in each], axis=0)[:, None])
     description = {"latent": "the linear index x'beta", "probability": f"P({where})"}.get(what, f"E[{name} | {where}]")
     outputs = [layout.regimes[number].label for number in numbers] if len(numbers) > 1 else None
-    return Predictor(description, lambda theta: np.column_stack([part(theta) for part in each]), outputs, "regime")
+    return Predictor(
+        description + whose, lambda theta: np.column_stack([part(theta) for part in each]), outputs, "regime"
+    )
 
 
 def _in_regime(rows: _Rows, what: str, number: int, given: Pattern | None) -> Function:

@@ -10,8 +10,9 @@ from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.selection.coding import is_zero_one
 from bayes_ldv._families.selection.layout import Layout, Regime, Rule
-from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates, show
+from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
 from bayes_ldv._families.selection.predictions import selection_predictor
 from bayes_ldv._families.selection.recursion import Recursion
 from bayes_ldv._families.selection.two_step import SecondSteps
@@ -107,12 +108,11 @@ class SelectionSystem(Family):
 
     def pattern_table(self) -> pd.DataFrame:
         layout = self.layout
-        values = {
-            rule.response.name: pd.array(
-                [None if pattern[k] == UNSEEN else pattern[k] for pattern in layout.patterns], "Int64"
-            )
-            for k, rule in enumerate(layout.rules)
-        }
+        values = {}
+        for k, rule in enumerate(layout.rules):
+            sides = pd.array([None if pattern[k] == UNSEEN else pattern[k] for pattern in layout.patterns], "Int64")
+            own = pd.array(list(rule.response.levels or ())).take(sides.to_numpy(int, na_value=-1), allow_fill=True)
+            values[rule.response.name] = sides if is_zero_one(rule.response) else pd.Series(own).convert_dtypes()
         counts = np.bincount(layout.pattern_of_row, self.sample.weights)
         regimes = [None if number == NO_REGIME else layout.regimes[number].label for number in layout.regime_of_pattern]
         return pd.concat([pd.DataFrame(values), pd.DataFrame({"count": counts, "regime": regimes})], axis=1)
@@ -132,7 +132,7 @@ class SelectionSystem(Family):
         facts = {"Rules (1 means)": ", ".join(events)}
         for pattern, number, total in zip(layout.patterns, layout.regime_of_pattern, counts, strict=True):
             outcome = "no outcome" if number == NO_REGIME else layout.regimes[number].describe()
-            facts[f"Pattern {show(pattern)}"] = count(total) + (f", {outcome}" if layout.regimes else "")
+            facts[f"Pattern {layout.coding.show(pattern)}"] = count(total) + (f", {outcome}" if layout.regimes else "")
         return facts
 
     @property
