@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
-import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,20 +20,10 @@ import bayes_ldv as ldv
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._data.stray_text import stray_text
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
+from tests.data.reading_helpers import read_noting, values
 
 CLEAN = "id,wage,town\n1,1234.5,a\n2,,b\n3,-0.25,a\n"
 EXPECTED = {"id": [1, 2, 3], "wage": [1234.5, None, -0.25], "town": ["a", "b", "a"]}
-
-
-def values(frame):
-    return {name: [None if pd.isna(value) else value for value in column] for name, column in frame.items()}
-
-
-def read_noting(path, note=None, **options):
-    if note is None:
-        return read(path, **options)
-    with pytest.warns(DataWarning, match=note):
-        return read(path, **options)
 
 
 @pytest.fixture
@@ -300,39 +289,6 @@ def test_excel_sheets(tmp_path):
         read(path, sheet="Two")
     assert values(read(path, sheet="one")) == {"a": [1], "b": [2]}
     assert values(read_noting(path, r"'\?' in row 3", sheet=2))["a"] == ["0.5", "?", "2.5"]
-
-
-@pytest.mark.parametrize("suffix", ["dta", "sav"])
-def test_value_labels(tmp_path, suffix):
-    path = tmp_path / f"a.{suffix}"
-    source = pd.DataFrame({"y": [1, 0, np.nan], "size": [10, 2, -1], "age": [30, 99, 41], "s": ["a ", "", "b"]})
-    labels = {"y": {0: "stay", 1: "go", 9: "unused"}, "size": {10: "big", 2: "small", -1: "small"}, "age": {99: "old"}}
-    getattr(pyreadstat, f"write_{suffix}")(source, path, variable_value_labels=labels)
-    frame = read_noting(path, "'age' have labels .*99 = old")
-    assert list(frame["y"].cat.categories) == ["stay", "go"]
-    assert list(frame["size"].cat.categories) == ["small (-1)", "small (2)", "big"]
-    assert values(frame.drop(columns="size")) == {"y": ["go", "stay", None], "age": [30, 99, 41], "s": ["a", None, "b"]}
-    assert frame.attrs["read"]["codes"]["y"] == {"stay": 0, "go": 1}
-    assert values(read(path, labels=False))["y"] == [1, 0, None]
-    with pytest.raises(SpecificationError, match="decimal= does not apply"):
-        read(path, decimal=",")
-
-
-def test_the_formats_own_missing_codes(tmp_path):
-    pyreadstat.write_sav(pd.DataFrame({"x": [1.5, 99]}), tmp_path / "a.sav", missing_ranges={"x": [99]})
-    pyreadstat.write_dta(pd.DataFrame({"x": [1.5, "a"]}), tmp_path / "a.dta", missing_user_values={"x": ["a"]})
-    pyreadstat.write_dta(pd.DataFrame({"x": pd.array([1, None], "Int32")}), tmp_path / "b.dta")
-    for name, first in [("a.sav", 1.5), ("a.dta", 1.5), ("b.dta", 1)]:
-        np.testing.assert_array_equal(read(tmp_path / name)["x"].to_numpy(), np.array([first, np.nan]), strict=True)
-
-
-@pytest.mark.parametrize("version", [114, 117])
-def test_old_stata_files_in_a_code_page(tmp_path, version):
-    towns = [name.encode("cp1251").decode("latin-1") for name in ("Тверь", "Москва")]
-    pd.DataFrame({"town": pd.Categorical(towns, towns)}).to_stata(
-        tmp_path / "a.dta", write_index=False, version=version
-    )
-    assert list(read_noting(tmp_path / "a.dta", "cp1251")["town"].cat.categories) == ["Тверь", "Москва"]
 
 
 def test_parquet(tmp_path):

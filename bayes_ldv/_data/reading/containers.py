@@ -5,67 +5,112 @@ import gzip
 import io
 import lzma
 import zipfile
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePath
+from typing import BinaryIO
 
 from bayes_ldv._errors import DataError, listing
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+SAS_TRANSPORT = b"HEADER RECORD*******LIB"
 _ZIP = b"PK\x03\x04"
-_SIGNATURES = {b"PAR1": "Parquet", b"$FL2": "SPSS", b"$FL3": "SPSS", b"<stata_dta>": "Stata", OLD_EXCEL: "Excel"}
+_SIGNATURES = {
+    b"PAR1": "Parquet",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"<stata_dta>": "Stata",
+    OLD_EXCEL: "Excel",
+    SAS_TRANSPORT: "SAS",
+    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
+}
 # Not .xls: many programs give that name to tab-separated text.
-_SUFFIXES = {".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS", ".parquet": "Parquet", ".xlsx": "Excel"}
-_FOREIGN = {".rds", ".rda", ".rdata", ".sas7bdat", ".xpt", ".ods", ".xlsb", ".json", ".jsonl", ".pkl", ".pickle", ".nc"}
+_SUFFIXES = {
+    ".dta": "Stata",
+    ".sav": "SPSS",
+    ".zsav": "SPSS",
+    ".por": "SPSS",
+    ".sas7bdat": "SAS",
+    ".xpt": "SAS",
+    ".parquet": "Parquet",
+    ".xlsx": "Excel",
+}
+_FOREIGN = {".rds", ".rda", ".rdata", ".sas7bcat", ".ods", ".xlsb", ".json", ".jsonl", ".pkl", ".pickle", ".nc"}
 _MOST_BYTES = 4 * 2**30
-SAVE_AS = "Save the table as CSV, Excel (.xlsx), Stata, SPSS or Parquet."
+SAVE_AS = "Save the table as CSV, Excel (.xlsx), Stata, SPSS, SAS or Parquet."
 
 
-def format_of(path: Path) -> str:
-    """The format, by the file's first bytes where they tell, since names often mislead."""
-    if path.suffix.lower() in _FOREIGN:
-        raise DataError(f"{path.suffix} files are not read. {SAVE_AS}")
+@contextmanager
+def opened(path: Path) -> Iterator[tuple[BinaryIO, str]]:
+    """The file's content and its format. Gzip, bzip2, xz and a zip archive of one file are unpacked."""
+    _refuse_foreign(path)
     with path.open("rb") as file:
-        start = file.read(16)
-    for signature, name in _SIGNATURES.items():
+        content, name = _unpacked(file, path)
+        _refuse_foreign(name)
+        file_format = _format_of(content, name)
+        content.seek(0)
+        yield content, file_format
+
+
+def _refuse_foreign(name: PurePath) -> None:
+    if name.suffix.lower() in _FOREIGN:
+        raise DataError(f"{name.suffix} files are not read. {SAVE_AS}")
+
+
+def _start(file: BinaryIO) -> bytes:
+    file.seek(0)
+    start = file.read(32)
+    file.seek(0)
+    return start
+
+
+def _format_of(file: BinaryIO, name: PurePath) -> str:
+    """The format, by the file's first bytes where they tell, since names often mislead."""
+    start = _start(file)
+    for signature, file_format in _SIGNATURES.items():
         if start.startswith(signature):
-            return name
+            return file_format
+    if start.startswith(b"**COMPRESSED**"):
+        raise DataError("It was written by SAS's PROC CPORT, which only SAS reads. Export it with the XPORT engine.")
     if start.startswith(_ZIP):
-        with zipfile.ZipFile(path) as archive:
-            if "xl/workbook.xml" in archive.namelist():
-                return "Excel"
-    return _SUFFIXES.get(path.suffix.lower(), "text")
+        if not _is_workbook(file):
+            raise DataError("It holds an archive within an archive. Unpack it first.")
+        return "Excel"
+    return _SUFFIXES.get(name.suffix.lower(), "text")
 
 
-def unpacked(path: Path) -> bytes:
-    """The file's bytes, decompressed if it is gzip, bzip2, xz or a zip archive of one file."""
-    data = path.read_bytes()
+def _is_workbook(file: BinaryIO) -> bool:
+    with zipfile.ZipFile(file) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def _unpacked(file: BinaryIO, path: Path) -> tuple[BinaryIO, PurePath]:
+    """What a compressed file holds, and under which name; any other file as it is."""
+    start = _start(file)
+    name = PurePath(path.stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.name)
     stream: io.BufferedIOBase
-    if data.startswith(b"\x1f\x8b"):
-        stream = gzip.GzipFile(fileobj=io.BytesIO(data))
-    elif data.startswith(b"BZh") and data[4:10] == b"1AY&SY":
-        stream = bz2.BZ2File(io.BytesIO(data))
-    elif data.startswith(b"\xfd7zXZ"):
-        stream = lzma.LZMAFile(io.BytesIO(data))  # noqa: SIM115
-    elif data.startswith(_ZIP):
-        stream = _only_member(zipfile.ZipFile(io.BytesIO(data)))
+    if start.startswith(b"\x1f\x8b"):
+        stream = gzip.GzipFile(fileobj=file)
+    elif start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
+        stream = bz2.BZ2File(file)
+    elif start.startswith(b"\xfd7zXZ"):
+        stream = lzma.LZMAFile(file)  # noqa: SIM115
+    elif start.startswith(_ZIP) and not _is_workbook(file):
+        stream, name = _only_member(zipfile.ZipFile(file))
     else:
-        return data
+        return file, name
+    content = io.BytesIO()
     with stream:
-        pieces, size = [], 0
-        while piece := stream.read(2**24):
-            pieces.append(piece)
-            size += len(piece)
-            if size > _MOST_BYTES:
+        while content.write(stream.read(2**24)):
+            if content.tell() > _MOST_BYTES:
                 raise DataError(f"It unpacks to more than {_MOST_BYTES >> 30} GB. Unpack it yourself first.")
-    data = b"".join(pieces)
-    if data.startswith((*_SIGNATURES, _ZIP)):
-        raise DataError("Only text files are read while compressed. Unpack it first.")
-    return data
+    return content, name
 
 
-def _only_member(archive: zipfile.ZipFile) -> io.BufferedIOBase:
+def _only_member(archive: zipfile.ZipFile) -> tuple[io.BufferedIOBase, PurePath]:
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
     if len(names) != 1:
         raise DataError(f"The archive holds {len(names)} files ({listing(names)}). Unpack the one to read.")
     member = archive.open(names[0])
     assert isinstance(member, io.BufferedIOBase)
-    return member
+    return member, PurePath(names[0].strip())

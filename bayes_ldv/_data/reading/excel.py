@@ -7,8 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from decimal import Decimal
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -23,10 +22,10 @@ from bayes_ldv._errors import DataError, listing, suggestion
 _Sheet = list[Sequence[Any]]
 
 
-def read_excel(path: Path, options: Options, log: ReadLog) -> pd.DataFrame:
-    with path.open("rb") as file:
-        is_old = file.read(4) == OLD_EXCEL
-    sheets = _xls_sheets(path) if is_old else _xlsx_sheets(path)
+def read_excel(file: BinaryIO, options: Options, log: ReadLog) -> pd.DataFrame:
+    is_old = file.read(4) == OLD_EXCEL
+    file.seek(0)
+    sheets = _xls_sheets(file) if is_old else _xlsx_sheets(file)
     name = log.settings["sheet"] = _choose(sheets, options.sheet, log)
     sheet = sheets[name]
     rows = [(line, [_shown(value) for value in values]) for line, values in enumerate(sheet, 1)]
@@ -78,12 +77,11 @@ def _choose(sheets: dict[str, _Sheet], wanted: str | int | None, log: ReadLog) -
     return tables[0]
 
 
-def _xlsx_sheets(path: Path) -> dict[str, _Sheet]:
+def _xlsx_sheets(file: BinaryIO) -> dict[str, _Sheet]:
     import openpyxl
 
     # openpyxl warns of styles and extensions that have no bearing on the values.
     with (
-        path.open("rb") as file,
         warnings.catch_warnings(action="ignore", category=UserWarning),
         closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
     ):
@@ -92,7 +90,7 @@ def _xlsx_sheets(path: Path) -> dict[str, _Sheet]:
         return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
 
 
-def _xls_sheets(path: Path) -> dict[str, _Sheet]:
+def _xls_sheets(file: BinaryIO) -> dict[str, _Sheet]:
     import xlrd
 
     def values(cells: Sequence[Any]) -> Iterator[object]:
@@ -107,5 +105,5 @@ def _xls_sheets(path: Path) -> dict[str, _Sheet]:
                 case _:
                     yield cell.value
 
-    with xlrd.open_workbook(path, logfile=io.StringIO()) as book:
+    with xlrd.open_workbook(file_contents=file.read(), logfile=io.StringIO()) as book:
         return {sheet.name: [list(values(row)) for row in sheet.get_rows()] for sheet in book.sheets()}

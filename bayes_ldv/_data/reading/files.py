@@ -3,15 +3,16 @@
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 
 from bayes_ldv._data import origin
 from bayes_ldv._data.reading.column_names import usable_names
 from bayes_ldv._data.reading.column_types import typed_frame
-from bayes_ldv._data.reading.containers import format_of, unpacked
+from bayes_ldv._data.reading.containers import opened
 from bayes_ldv._data.reading.excel import read_excel
-from bayes_ldv._data.reading.labelled import read_spss, read_stata
+from bayes_ldv._data.reading.labelled import read_labelled
 from bayes_ldv._data.reading.layout import data_rows
 from bayes_ldv._data.reading.options import Options
 from bayes_ldv._data.reading.parquet import read_parquet
@@ -37,7 +38,7 @@ def read(
     types: Mapping[str, str] | None = None,
     labels: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV or other delimited text file (also compressed), or an Excel, Stata, SPSS or Parquet file.
+    """Read a CSV or other delimited text file, or an Excel, Stata, SPSS, SAS or Parquet file, also compressed.
 
     What is not given is worked out from the file and recorded in ``frame.attrs['read']``. A guess that could be wrong
     also raises a `DataWarning`, and what cannot be settled raises a `DataError` that names the option to pass.
@@ -46,7 +47,7 @@ def read(
     Parameters
     ----------
     encoding
-        For text, Stata and SPSS: a name such as ``'utf-8'`` or ``'cp1251'``.
+        For text, Stata, SPSS and SAS: a name such as ``'utf-8'`` or ``'cp1251'``.
     delimiter
         For text: one character. ``' '`` stands for any run of spaces.
     decimal, thousands
@@ -72,7 +73,8 @@ def read(
     options = Options(encoding, delimiter, decimal, thousands, header, skip, sheet, markers, types, labels)
     log = ReadLog()
     try:
-        frame = _read(file, options, log)
+        with opened(file) as (stream, file_format):
+            frame = _read(stream, file_format, options, log)
     except SpecificationError:
         raise
     except DataError as error:
@@ -93,19 +95,17 @@ def read(
     return frame
 
 
-def _read(file: Path, options: Options, log: ReadLog) -> pd.DataFrame:
-    file_format = log.settings["format"] = format_of(file)
+def _read(file: BinaryIO, file_format: str, options: Options, log: ReadLog) -> pd.DataFrame:
+    log.settings["format"] = file_format
     options.check(file_format)
     match file_format:
         case "text":
-            grid = split_text(as_utf8(unpacked(file), options.encoding, log), options, log)
+            grid = split_text(as_utf8(file.read(), options.encoding, log), options, log)
             return typed_frame(grid.keep(data_rows(grid, options, log)), options, log)
         case "Excel":
             return read_excel(file, options, log)
-        case "Stata":
-            return read_stata(file, options, log)
-        case "SPSS":
-            return read_spss(file, options, log)
+        case "Stata" | "SPSS" | "SAS":
+            return read_labelled(file, file_format, options, log)
     frame = read_parquet(file)
     return frame.set_axis(usable_names(frame.columns, log), axis="columns")
 

@@ -13,6 +13,7 @@ _APPLICABLE = {
     "Excel": ("sheet", *_GRID),
     "Stata": ("encoding", "labels"),
     "SPSS": ("encoding", "labels"),
+    "SAS": ("encoding",),
     "Parquet": (),
 }
 

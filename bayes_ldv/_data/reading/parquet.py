@@ -1,16 +1,15 @@
 """Reads a Parquet file."""
 
-from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 import pyarrow as pa
 
 
-def read_parquet(path: Path) -> pd.DataFrame:
+def read_parquet(file: BinaryIO) -> pd.DataFrame:
     import pyarrow.parquet
 
-    with path.open("rb") as file:
-        table = pyarrow.parquet.read_table(file)
+    table = pyarrow.parquet.read_table(file)
     for position, field in enumerate(table.schema):
         # As Python objects, decimals would be taken for a factor. Going through text rounds them correctly.
         if pa.types.is_decimal(field.type):

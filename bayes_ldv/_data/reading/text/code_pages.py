@@ -57,7 +57,13 @@ _CODE_PAGES: dict[str, tuple[Callable[[str], float], float]] = {
 }
 
 
-def guess_code_page(data: bytes) -> tuple[str, str]:
+def is_mostly(data: bytes, encoding: str) -> bool:
+    """Whether the characters beyond ASCII that this encoding reads far outnumber those that it cannot."""
+    text = data.decode(encoding, "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd")
+
+
+def guess_code_page(data: bytes, counts_lines: bool = True) -> tuple[str, str]:
     """The code page of bytes that are not UTF-8, and a note that shows how they read in it."""
     fragments = list(dict.fromkeys(match[0] for match in islice(_FRAGMENT.finditer(data), 5000)))[:300]
     sample = b" ".join(fragments)
@@ -70,10 +76,8 @@ def guess_code_page(data: bytes) -> tuple[str, str]:
     shown = data[max(data.rfind(b"\n", 0, start) + 1, start - 10) : start + 30].split(b"\n")[0].rstrip()
     if best is None:
         readings = ", or ".join(f"{shown.decode(name, 'replace')!r} with encoding={name!r}" for name in ranked[:3])
-        line = data.count(b"\n", 0, start) + 1
-        raise DataError(
-            f"The text is not UTF-8 and its code page is unclear. Line {line} has {readings}. Pass encoding=."
-        )
+        place = f"Line {data.count(b'\n', 0, start) + 1}" if counts_lines else "It"
+        raise DataError(f"The text is not UTF-8 and its code page is unclear. {place} has {readings}. Pass encoding=.")
     return best, f"Took the encoding to be {best}, giving {shown.decode(best, 'ignore')!r}; if not, pass encoding=."
 
 

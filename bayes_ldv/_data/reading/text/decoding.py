@@ -5,7 +5,7 @@ import re
 
 from bayes_ldv._data.reading.containers import SAVE_AS
 from bayes_ldv._data.reading.read_log import ReadLog
-from bayes_ldv._data.reading.text.code_pages import guess_code_page
+from bayes_ldv._data.reading.text.code_pages import guess_code_page, is_mostly
 from bayes_ldv._errors import DataError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -52,10 +52,9 @@ def _detect(data: bytes, log: ReadLog) -> str:
         return "utf-8"
     if b"\0" in data[:4000] and re.search(rb"[\x01-\x08]", data[:4000]):
         raise DataError(f"It is binary, not a table in plain text. {SAVE_AS}")
-    text = data.decode("utf-8", "replace")
-    damaged = text.count("\ufffd")
+    damaged = data.decode("utf-8", "replace").count("\ufffd")
     # UTF-8 with a few bad bytes is reported as that: a code page would garble all its sound words.
-    if damaged == data.count("\ufffd".encode()) or len(text) - len(text.encode("ascii", "ignore")) > 3 * damaged:
+    if damaged == data.count("\ufffd".encode()) or is_mostly(data, "utf-8"):
         return "utf-8"
     encoding, note = guess_code_page(data)
     log.notes.append(note)

@@ -1,0 +1,1 @@
+"""The files of statistical packages: Stata, SPSS and SAS."""
