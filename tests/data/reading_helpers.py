@@ -1,3 +1,4 @@
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -14,3 +15,13 @@ def read_noting(path, note=None, **options):
         return read(path, **options)
     with pytest.warns(DataWarning, match=note):
         return read(path, **options)
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path

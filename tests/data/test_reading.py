@@ -9,7 +9,6 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -20,7 +19,7 @@ import bayes_ldv as ldv
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._data.stray_text import stray_text
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
-from tests.data.reading_helpers import read_noting, values
+from tests.data.reading_helpers import read_noting, values, workbook
 
 CLEAN = "id,wage,town\n1,1234.5,a\n2,,b\n3,-0.25,a\n"
 EXPECTED = {"id": [1, 2, 3], "wage": [1234.5, None, -0.25], "town": ["a", "b", "a"]}
@@ -106,7 +105,7 @@ def test_code_pages(load, encoding, name, word):
             id="code page",
         ),
         ("1,2\n3,4\n", "Line 1 .* header=False", {"header": False}, [1, 3]),
-        ("a,b\nkg,m\n1,2\n3,4\n", r"header=1 with skip=\[2\]", {"header": 1, "skip": [2]}, [1, 3]),
+        ("a,b\nc,d\n1,2\n3,4\n", r"header=1 with skip=\[2\]", {"header": 1, "skip": [2]}, [1, 3]),
         ("a,b\n1,2\n3,4,5\n6,7\n", r"Line 3 has 3 cells.*skip=\[3\]", {"skip": [3]}, [1, 6]),
         ("a,b\n1,x\n3,y\n4,Total\n", r"'Total'.*skip=\[4\]", {"skip": [4]}, [1, 3]),
         ("a,b\n1,x\n3,y\n2,Mean\n1,SD\n", r"'Mean'.*skip=\[4, 5\]", {"skip": [4, 5]}, [1, 3]),
@@ -238,16 +237,6 @@ def test_floats_come_back_exactly(tmp_path_factory, numbers, marks, encoding):
     frame.to_csv(path, sep=marks[0], decimal=marks[1], encoding=encoding, index=False)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         assert read(path)["x"].to_numpy().tobytes() == np.array(numbers).tobytes()
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook(write_only=True)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
 
 
 def test_excel_numbers_are_untouched_by_the_decimal_mark_of_text_cells(tmp_path):

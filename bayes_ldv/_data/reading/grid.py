@@ -1,5 +1,7 @@
 """A table's cells as text, before their types are known: what text files and worksheets have in common."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_ldv._data.numerals import cell_bytes
+from bayes_ldv._data.numerals import ANY_NUMBER, MISSING, cell_bytes
 
 Row = tuple[int, list[str]]
 """A row's line in the file, counted from 1, and its cells."""
+is_number = re.compile(ANY_NUMBER).fullmatch
 
 
 @dataclass
@@ -44,6 +47,14 @@ class Grid:
 
     def place(self, position: int) -> str:
         return f"{self.unit} {self.lines[position]}"
+
+
+def numeric_columns(rows: Sequence[list[str]]) -> set[int]:
+    """The columns that mostly hold numbers in the lower half of these rows, well below any names."""
+    balance: Counter[int] = Counter()
+    for cells in rows[len(rows) // 2 :]:
+        balance.update({j: 1 if cell in MISSING or is_number(cell) else -1 for j, cell in enumerate(cells) if cell})
+    return set(+balance)
 
 
 def trimmed(cells: pa.Array) -> pa.Array:

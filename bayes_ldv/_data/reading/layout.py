@@ -1,18 +1,16 @@
 """Where the table lies among a file's rows: below any title, and above any notes or totals."""
 
-import re
-
 import numpy as np
 
-from bayes_ldv._data.numerals import ANY_NUMBER, MISSING
-from bayes_ldv._data.reading.grid import Grid, Row
+from bayes_ldv._data.numerals import MISSING
+from bayes_ldv._data.reading.descriptions import described, is_survey_export
+from bayes_ldv._data.reading.grid import Grid, Row, is_number, numeric_columns
 from bayes_ldv._data.reading.options import Options
 from bayes_ldv._data.reading.read_log import ReadLog
 from bayes_ldv._data.reading.totals import check_labelled_totals
 from bayes_ldv._errors import DataError, listing
 
 SAMPLE_ROWS = 200
-is_number = re.compile(ANY_NUMBER).fullmatch
 
 
 def find_header(top: list[Row], options: Options, log: ReadLog, unit: str = "line") -> Row | None:
@@ -21,30 +19,45 @@ def find_header(top: list[Row], options: Options, log: ReadLog, unit: str = "lin
     rows = [row for row in rows if any(row[1])]
     if not rows:
         raise DataError("It holds no data.")
-    if options.header is not None:
-        log.settings["header"] = options.header
-        header = next((row for row in rows if row[0] == options.header), None)
-        if options.header and header is None:
-            raise DataError(f"header={options.header} points at no names. {unit.title()}s are counted from 1.")
-        return header
-    position = _guess_header(rows, unit)
+    if options.header is False:
+        log.settings["header"] = False
+        return None
+    if options.header is None:
+        position = _guess_header(rows, unit, log)
+    elif (position := next((i for i, row in enumerate(rows) if row[0] == options.header), -1)) < 0:
+        raise DataError(f"header={options.header} points at no names. {unit.title()}s are counted from 1.")
     log.settings["header"] = line = rows[position][0]
-    if position:
+    if position and options.header is None:
         title = next(filter(None, rows[0][1]))[:60]
         log.notes.append(
             f"Took the names from {unit} {line} and skipped what is above it ({title!r}); if wrong, pass header=."
         )
+    below = rows[position + 1 :]
+    if not options.keeps_all_rows and (count := described(rows[position][1], [cells for _, cells in below])):
+        log.described = [line for line, _ in below[:count]]
+        log.notes.append(
+            f"Left out {unit}(s) {', '.join(map(str, log.described))} under the names, as questions or units "
+            f"({listing((cell[:40] for cell in below[0][1] if cell), 2)}). If they are data, pass skip=[]; if they are "
+            "the names, pass header=."
+        )
     return rows[position]
 
 
-def _guess_header(rows: list[Row], unit: str) -> int:
-    filled = [{j: cell for j, cell in enumerate(cells) if cell} for _, cells in rows]
-    body = filled[len(filled) // 2 :]
-    votes: dict[int, list[bool]] = {}
-    for cells in body:
-        for j, cell in cells.items():
-            votes.setdefault(j, []).append(cell in MISSING or bool(is_number(cell)))
-    numeric = {j for j, column in votes.items() if 2 * sum(column) > len(column)}
+def are_years(names: list[str]) -> bool:
+    """Whether these are years in order, a decade apart at most, as name the columns of a wide table."""
+    if not all(name.isdecimal() and 1800 <= int(name) <= 2100 for name in names):
+        return False
+    steps = np.diff([int(name) for name in names])
+    return bool((abs(steps) <= 10).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _guess_header(rows: list[Row], unit: str, log: ReadLog) -> int:
+    table = [cells for _, cells in rows]
+    if is_survey_export(table):
+        return 0
+    filled = [{j: cell for j, cell in enumerate(cells) if cell} for cells in table]
+    used = {j for cells in filled[len(filled) // 2 :] for j in cells}
+    numeric = numeric_columns(table)
 
     def words(position: int) -> int:
         """How many columns of numbers hold a word in this row."""
@@ -53,15 +66,17 @@ def _guess_header(rows: list[Row], unit: str) -> int:
 
     def is_wide(cells: dict[int, str]) -> bool:
         # The first name is empty in the files of R and pandas.
-        return 2 * (len(cells) + (0 not in cells and 0 in votes)) > len(votes)
+        return 2 * (len(cells) + (0 not in cells and 0 in used)) > len(used)
 
     position = next((i for i, cells in enumerate(filled) if is_wide(cells)), 0)
+    if used - {0} <= filled[position].keys() <= used | {0} and described(table[position], table[position + 1 :]):
+        return position
     # A title can be cut up by its own commas. It shows by the full row of names that follows it.
     for later in range(position + 1, min(position + 20, len(rows))):
-        if not words(later) or (len(filled[later]) >= len(votes) and words(later) < len(numeric)):
+        if not words(later) or (len(filled[later]) >= len(used) and words(later) < len(numeric)):
             break
-        if words(later) == len(numeric) and len(filled[later]) >= len(votes):
-            if len(filled[position]) < len(votes) or len(filled[position]) > len(filled[later]):
+        if words(later) == len(numeric) and len(filled[later]) >= len(used):
+            if len(filled[position]) < len(used) or len(filled[position]) > len(filled[later]):
                 position = later
             elif len(numeric) > 1:
                 first, second = rows[position][0], rows[later][0]
@@ -70,19 +85,24 @@ def _guess_header(rows: list[Row], unit: str) -> int:
                     f"({listing(filled[later].values(), 3)}) look like column names. "
                     f"Pass header={second}, or header={first} with skip=[{second}]."
                 )
-    if not words(position) and any(j in numeric and is_number(cell) for j, cell in filled[position].items()):
-        line = rows[position][0]
-        raise DataError(
-            f"{unit.title()} {line} ({listing(filled[position].values(), 4)}) looks like data, not column names. "
-            f"Pass header={line} if it does hold the names, or header=False if the file has none."
-        )
+    numbers = {j: cell for j, cell in filled[position].items() if j in numeric and is_number(cell)}
+    if numbers and not words(position):
+        line, shown = rows[position][0], listing(filled[position].values(), 4)
+        below = [cells[j] for cells in filled[position + 1 :] for j in numbers if j in cells]
+        alike = sum(len(cell) == 4 and cell.isdecimal() for cell in below)
+        if not are_years(list(numbers.values())) or 2 * alike >= len(below) or (len(numbers) < 3 and alike):
+            raise DataError(
+                f"{unit.title()} {line} ({shown}) looks like data, not column names. "
+                f"Pass header={line} if it does hold the names, or header=False if the file has none."
+            )
+        log.notes.append(f"Took the years in {unit} {line} ({shown}) as names; if they are data, pass header=False.")
     return position
 
 
 def data_rows(grid: Grid, options: Options, log: ReadLog) -> np.ndarray:
     """Marks the observations: not the empty rows, the skipped ones, or notes under the table."""
     counts = grid.filled()
-    keep = counts > 0
+    keep = (counts > 0) & ~np.isin(grid.lines, log.described)
     if options.skip is not None:
         keep &= ~np.isin(grid.lines, list(options.skip))
     elif keep.any():

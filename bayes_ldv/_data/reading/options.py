@@ -33,6 +33,10 @@ class Options:
     types: Mapping[str, str] | None = None
     labels: bool | None = None
 
+    @property
+    def keeps_all_rows(self) -> bool:
+        return self.skip is not None and not len(self.skip)
+
     def check(self, file_format: str) -> None:
         """Refuse an option that is malformed, or that means nothing in this format."""
         applicable = _APPLICABLE[file_format]

@@ -11,8 +11,10 @@ class ReadLog:
     """`settings` are the choices made, by option. `notes` are the ones that deserve a warning, in words.
 
     `rows` holds each observation's line or row in the file, where the format has more than observations.
+    `described` holds the lines under the names that describe the columns.
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     rows: np.ndarray | None = None
+    described: list[int] = field(default_factory=list)

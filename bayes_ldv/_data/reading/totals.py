@@ -20,13 +20,9 @@ _LAST_ROWS = 6
 _FEWEST_TERMS = 5
 
 
-def _keeps_all(options: Options) -> bool:
-    return options.skip is not None and not len(options.skip)
-
-
 def check_labelled_totals(grid: Grid, rows: np.ndarray, options: Options, log: ReadLog) -> None:
     """No model would stumble on the label, which is in a column that it does not use."""
-    for position in () if _keeps_all(options) else rows[max(len(rows) - _LAST_ROWS, 1) :].tolist():
+    for position in () if options.keeps_all_rows else rows[max(len(rows) - _LAST_ROWS, 1) :].tolist():
         for column, cell in zip(grid.columns, grid.row(position), strict=True):
             if _LABEL.fullmatch(cell) and pc.equal(column, cell).true_count == 1:
                 lines = grid.lines[rows[rows >= position]].tolist()
@@ -39,7 +35,7 @@ def check_labelled_totals(grid: Grid, rows: np.ndarray, options: Options, log: R
 
 def note_unlabelled_total(frame: pd.DataFrame, grid: Grid, options: Options, log: ReadLog) -> None:
     """A spreadsheet's AutoSum leaves no label."""
-    for name, column in () if _keeps_all(options) else frame.items():
+    for name, column in () if options.keeps_all_rows else frame.items():
         if column.dtype not in (np.float64, np.int64):
             continue
         above, last = column.to_numpy()[:-1], column.iloc[-1]

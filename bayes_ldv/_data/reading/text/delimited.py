@@ -12,14 +12,16 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bayes_ldv._data.numerals import MISSING, number_pattern
-from bayes_ldv._data.reading.grid import Grid, Row, from_rows, trimmed
-from bayes_ldv._data.reading.layout import SAMPLE_ROWS, find_header, is_number
+from bayes_ldv._data.reading.grid import Grid, Row, from_rows, is_number, trimmed
+from bayes_ldv._data.reading.layout import SAMPLE_ROWS, are_years, find_header
 from bayes_ldv._data.reading.options import Options
 from bayes_ldv._data.reading.read_log import ReadLog
+from bayes_ldv._data.reading.text.row_names import name_row_names
 from bayes_ldv._errors import DataError
 
 # In order of preference: commas are common inside the cells of other files, and the others are not.
 _DELIMITERS = "\t;|,"
+_QUOTED_NAMES = re.compile(rb'"[^"\n]*"(( "[^"\n]*")+\n|\n"[^"\n]*" +[^\s,;|])').match  # as R writes them
 _NULLS = ("", *MISSING)
 _WITH_POINT, _WITH_COMMA = re.compile(number_pattern(".", "")).fullmatch, re.compile(number_pattern(",")).fullmatch
 
@@ -29,9 +31,10 @@ def split_text(data: bytes, options: Options, log: ReadLog) -> Grid:
     declared = re.match(rb'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\n)', data)
     if declared:
         data = data[declared.end() :]  # its line stays, empty, so that lines keep their numbers
-    delimiter = options.delimiter or (declared[1].decode() if declared else _guess_delimiter(data, options))
+    delimiter = options.delimiter or (declared[1].decode() if declared else _guess_delimiter(data, options, log))
     log.settings["delimiter"] = delimiter
     top = list(islice(_records(data, delimiter), SAMPLE_ROWS + (options.header or 0)))
+    name_row_names(top, data, delimiter, options, log)
     header = find_header(top, options, log)
     start, names = header or (0, [""] * max(len(cells) for _, cells in top))
     start += "".join(names).count("\n")  # names wrapped over several lines
@@ -72,9 +75,12 @@ def _records(data: bytes, delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def _guess_delimiter(data: bytes, options: Options) -> str:
+def _guess_delimiter(data: bytes, options: Options, log: ReadLog) -> str:
     """The delimiter that cuts the most lines into the same number of cells."""
+    if _QUOTED_NAMES(data):
+        return " "
     shares: dict[str, tuple[bool, float]] = {}
+    even = []
     failure = None
     for delimiter in _DELIMITERS + " ":
         try:
@@ -88,18 +94,23 @@ def _guess_delimiter(data: bytes, options: Options) -> str:
             continue
         # Rows that lack their empty last cells still fit the names, which are the widest row.
         header = next(cells for cells in rows if len(cells) > 1)
-        named = not any(is_number(cell.strip()) for cell in header)
+        named = are_years([cell.strip() for cell in header if is_number(cell.strip())])  # or no numbers at all
         fitting = sum(n for width, n in widths.items() if width <= len(header)) if named else 0
         if delimiter == " " and (shares or not any(map(is_number, rows[-1])) or (len(rows[0]) == 1 and not named)):
             continue  # spaces within the cells of a single column
         if delimiter == "," and len(rows[0]) == 1 and all(is_number(",".join(cells).strip()) for cells in rows[1:]):
             continue  # decimal commas in a single column
+        if widths[len(header)] == len(rows) > 1:
+            even.append(delimiter)
         shares[delimiter] = (named, max(*widths.values(), fitting) / len(rows))
     if failure and not shares:
         raise failure
     if not shares:
         return ";"  # a single column, in which a comma is part of the cell
-    return max(shares, key=shares.__getitem__)
+    best = "\t" if "\t" in even else max(shares, key=shares.__getitem__)
+    if rivals := [delimiter for delimiter in even if delimiter != best]:
+        log.notes.append(f"Split the lines at {best!r}, though {rivals[0]!r} fits too; if wrong, pass delimiter=.")
+    return best
 
 
 def _plain_floats(sample: list[list[str]], names: list[str], delimiter: str, options: Options) -> set[int]:
@@ -137,9 +148,6 @@ def _split_regular(data: bytes, delimiter: str, start: int, names: list[str], fl
 
 
 def _split_ragged(names: list[str], rows: list[Row], delimiter: str, log: ReadLog) -> Grid:
-    if _has_row_names(names, rows):
-        log.notes.append("Each row has one more cell than there are names: took the first as R's row names.")
-        names = ["row", *names]
     named = max((j + 1 for j, name in enumerate(names) if name), default=len(names))
     short = []
     for line, cells in rows:
@@ -157,11 +165,3 @@ def _split_ragged(names: list[str], rows: list[Row], delimiter: str, log: ReadLo
             raise DataError(f"{cause} Spaces do not show which is empty: write NA there, or pass skip=[{line}].")
         log.notes.append(f"{cause} Took the last cells to be the missing ones; if not, mend it or pass skip=.")
     return from_rows(names, rows)
-
-
-def _has_row_names(names: list[str], rows: list[Row]) -> bool:
-    """Whether the rows start with the rising row numbers that R's write.table gives no name."""
-    if len(rows) < 2 or not all(len(cells) == len(names) + 1 and cells[0].isdecimal() for _, cells in rows):
-        return False
-    numbered = all(int(cells[0]) == number for number, (_, cells) in enumerate(rows, 1))
-    return numbered and all(cells[-1].strip() for _, cells in rows)
