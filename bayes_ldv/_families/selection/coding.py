@@ -17,7 +17,8 @@ from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import SpecificationError, listing, suggestion
 from bayes_ldv._families.selection.patterns import UNSEEN, Pattern, completions
 
-_CODES = {"0": 0, "1": 1, "False": 0, "True": 1, ".": UNSEEN, str(UNSEEN): UNSEEN}
+_SIDES = {"0": 0, "1": 1, "False": 0, "True": 1}
+_CODES = _SIDES | {".": UNSEEN, str(UNSEEN): UNSEEN}
 
 
 class AmbiguousValueError(SpecificationError):
@@ -62,10 +63,10 @@ class Coding:
         ]
         return f"[{', '.join(cells)}]"
 
-    def read(self, patterns: Sequence[Any], role: str) -> list[Pattern]:
+    def read(self, patterns: Sequence[Any], role: str, codes: Mapping[str, int] = _CODES) -> list[Pattern]:
         """All the patterns of one call, since one may show how another is meant."""
         readings = [
-            [self._reading(k, value, role) for k, value in enumerate(self._cells(pattern, role))]
+            [self._reading(k, value, role, codes) for k, value in enumerate(self._cells(pattern, role))]
             for pattern in patterns
         ]
         by_rule = [_ways(own) for own in zip(*readings, strict=True)]
@@ -74,9 +75,7 @@ class Coding:
 
     def read_sides(self, values: Sequence[Any], role: str) -> list[int]:
         """The sides of the only rule that these values name."""
-        # Here -1 cannot stand for either side, so it is the rule's own value if it is anything.
-        values = [{self.rules[0].name: value} if level_name(value) == str(UNSEEN) else value for value in values]
-        sides = [side for (side,) in self.read(values, role)]
+        sides = [side for (side,) in self.read(values, role, codes=_SIDES)]
         if UNSEEN in sides:
             raise SpecificationError(f"{role} must name one side of the rule: {self._choices(0)}.")
         return sides
@@ -113,11 +112,11 @@ class Coding:
             )
         return cells
 
-    def _reading(self, k: int, value: Any, role: str) -> _Reading:
+    def _reading(self, k: int, value: Any, role: str, codes: Mapping[str, int]) -> _Reading:
         if _is_empty(value):
             return _Reading(UNSEEN, UNSEEN)
         rule, text = self.rules[k], level_name(value).strip()
-        own, code = self._own(k, text), _CODES.get(text)
+        own, code = self._own(k, text), codes.get(text)
         name, after = text[: len(rule.name)], text[len(rule.name) :].lstrip()
         if own is None and name == rule.name and after.startswith("="):
             own = code = self._own(k, after.lstrip("=").strip())
@@ -130,7 +129,7 @@ class Coding:
         labels = [label.strip() for label in self.rules[k].labels]
         if text in labels:
             return labels.index(text)
-        return _CODES[text] if is_zero_one(self.rules[k]) and _CODES.get(text) in (0, 1) else None
+        return _SIDES.get(text) if is_zero_one(self.rules[k]) else None
 
     def _settle(self, k: int, reading: _Reading, ways: set[str], role: str) -> int:
         if reading.own is not None and (reading.code in (None, reading.own) or ways == {"own"}):
