@@ -135,7 +135,7 @@ def _flags(parser: argparse.ArgumentParser, title: str, table: str) -> Callable[
 
 def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add = _flags(fit, "data (what is not given is worked out from the file)", "data")
-    add("--data", "FILE", "a CSV, Excel, Stata, SPSS or Parquet file, or a bundled data set", "source")
+    add("--data", "FILE", "a CSV, Excel, Stata, SPSS, SAS or Parquet file, or a bundled data set", "source")
     add("--encoding", "NAME", "such as utf-8 or cp1251")
     add("--delimiter", "SIGN", "such as ';', tab or space", type=_delimiter)
     add("--decimal", "SIGN", "the decimal mark")

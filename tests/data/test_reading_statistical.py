@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -173,6 +174,13 @@ def test_sas_transport_files_that_would_give_wrong_rows(tmp_path, name):
         path.write_bytes(content)
         with pytest.raises(DataError, match=message):
             read(path)
+
+
+def test_a_file_written_by_sas():
+    path = Path(__file__).parents[1] / "reference/data/iris.sas7bdat.gz"
+    frame = read(path)
+    assert values(frame) == values(pd.read_sas(path, format="sas7bdat", encoding="cp1252"))
+    assert frame.iloc[0].tolist() == [5.1, 3.5, 1.4, 0.2, "setosa"]
 
 
 def test_portable_spss(tmp_path):
