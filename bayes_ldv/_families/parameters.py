@@ -10,9 +10,12 @@ import numpy as np
 
 from bayes_ldv._data.regressors import INTERCEPT, Regressors
 from bayes_ldv._errors import SpecificationError, listing, suggestion
+from bayes_ldv._families.correlations import CorrelationMatrix
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
+from bayes_ldv._numerics.target.univariate import Univariate
 
-type Kind = Literal["real", "positive", "ratio", "ordered", "correlation"]
+type Kind = Literal["real", "positive", "ratio", "bounded", "ordered", "correlation"]
+_BOUNDS = {"positive": (0.0, np.inf), "ratio": (0.0, np.inf), "correlation": (-1.0, 1.0)}
 
 # Default priors allow effects of this many standard deviations of the outcome for one of a regressor.
 PRIOR_WIDTH = 2.5
@@ -20,9 +23,12 @@ PRIOR_WIDTH = 2.5
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One named variable of the model. The default prior is normal about `mean`, cut to the range of its kind.
+    """One named variable of the model, whose entries lie strictly within `bounds`. By kind, the default prior is:
 
-    A "ratio" has a log-normal prior instead, and correlations share an LKJ prior.
+    real, positive, ordered  normal about `mean` with `sd`, cut to the range
+    ratio                    log-normal about 1, with `sd` for the log
+    bounded                  `prior`, for each entry
+    correlation              LKJ, for the whole of its matrix
     """
 
     name: str
@@ -32,6 +38,10 @@ class Block:
     unit: Array
     mean: Array
     sd: Array
+    bounds: tuple[float, float]
+    # A group effect's sd: the likelihood is smooth through 0, where the effect is absent.
+    may_be_zero: bool = False
+    prior: Univariate | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,15 +55,24 @@ class Block:
 
 
 class Parameters:
-    """Families add blocks in the order in which tables show them. Everything else reads the finished set."""
+    """Families add blocks in the order in which tables show them. Everything else reads the finished set.
+
+    A block's declaration is all that ML, MAP, NUTS, prior draws and `to_pymc()` need:
+
+        add("sigma_u", "positive", {"term": terms}, unit=..., sd=..., may_be_zero=True)
+        add_correlation_matrix("rho_u", terms)                     a matrix of its own, beside the errors'
+        add_correlation_matrix("rho", responses, of_errors=True)   one full matrix over any number of equations
+        add_bounded("nu", Univariate("Gamma", {"alpha": 2, "beta": 0.1}, shift=2))      in (2, inf)
+        add_cutpoints(labels, slopes, regressors, spread, name="cutpoints_y")           each block has its own order
+    """
 
     def __init__(self) -> None:
         self.blocks: dict[str, Block] = {}
         self._basis: list[tuple[Indices, Indices, Array]] = []
         self._centring: list[tuple[Indices, Indices, Array]] = []
-        # For each correlation, the two errors that it joins. Rules come first, then each regime's outcome.
-        self.pairs: dict[int, tuple[int, int]] = {}
-        self.rule_order: list[int] = []
+        # The equations' errors. In a selection model the rules come first, then each regime's outcome.
+        self.errors = CorrelationMatrix()
+        self._other_matrices: list[CorrelationMatrix] = []
         # Correlations that no row informs.
         self.hidden: list[int] = []
         self._gain: tuple[dict[str, int], Indices, Array] | None = None
@@ -70,6 +89,8 @@ class Parameters:
         unit: Any = 1.0,
         mean: Any = 0.0,
         sd: Any = 1.0,
+        may_be_zero: bool = False,
+        prior: Univariate | None = None,
     ) -> Indices:
         """Add a block, and return its positions. `unit` is a typical size of the parameters in the kernels' basis."""
         if name in self.blocks:
@@ -78,8 +99,9 @@ class Parameters:
         shape = tuple(map(len, named.values()))
         positions = len(self) + np.arange(int(np.prod(shape)))
         if len(positions):
-            spread = [np.broadcast_to(np.asarray(value, dtype=float), shape).ravel() for value in (unit, mean, sd)]
-            self.blocks[name] = Block(name, kind, named, positions, *spread)
+            units, means, sds = (np.broadcast_to(np.asarray(each, float), shape).ravel() for each in (unit, mean, sd))
+            bounds = prior.support if prior else _BOUNDS.get(kind, (-np.inf, np.inf))
+            self.blocks[name] = Block(name, kind, named, positions, units, means, sds, bounds, may_be_zero, prior)
         return positions
 
     def add_coefficients(
@@ -118,20 +140,64 @@ class Parameters:
             self._centring.append((row[is_intercept], row, centres))
         return positions if alternatives is None else by_alternative
 
-    def add_sd(self, name: str, spread: float, unit: float) -> int:
-        return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread)[0])
+    def add_sd(self, name: str, spread: float, unit: float, *, may_be_zero: bool = False) -> int:
+        return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread, may_be_zero=may_be_zero)[0])
 
-    def add_cutpoints(self, labels: Sequence[str], slopes: Indices, regressors: Regressors, spread: float) -> Indices:
+    def add_bounded(self, name: str, prior: Univariate, unit: float = 1.0) -> int:
+        """A parameter whose range is the support of its default prior. `unit` is a typical distance from the bound."""
+        return int(self.add(name, "bounded", unit=unit, prior=prior)[0])
+
+    def add_cutpoints(
+        self, labels: Sequence[str], slopes: Indices, regressors: Regressors, spread: float, name: str = "cutpoints"
+    ) -> Indices:
         """Cutpoints, which the kernels and the prior measure from the index at the regressors' means."""
-        positions = self.add("cutpoints", "ordered", {"between": labels}, unit=spread, sd=PRIOR_WIDTH * spread)
+        positions = self.add(name, "ordered", {"between": labels}, unit=spread, sd=PRIOR_WIDTH * spread)
         self._basis.append((positions, slopes, -regressors.means))
         self._centring.append((positions, slopes, -regressors.bulk[0]))
         return positions
 
     def add_correlations(self, name: str, labels: Sequence[str] | None, pairs: Sequence[tuple[int, int]]) -> Indices:
+        """A part of the errors' matrix: the rules' block, or after it one regime's row. Set `errors.order` too."""
         positions = self.add(name, "correlation", None if labels is None else {"rule": labels})
-        self.pairs.update(zip(positions.tolist(), pairs, strict=True))
+        self.errors.pairs.update(zip(positions.tolist(), pairs, strict=True))
         return positions
+
+    def add_correlation_matrix(
+        self, name: str, variables: Sequence[str], *, of_errors: bool = False, labelled: bool = True
+    ) -> CorrelationMatrix:
+        """All correlations among the variables, as `name[a|b]`, `name[a|c]`, ...; `name` alone if not `labelled`."""
+        pairs = list(itertools.combinations(range(len(variables)), 2))
+        labels = [f"{variables[earlier]}|{variables[later]}" for earlier, later in pairs]
+        positions = self.add(name, "correlation", {"pair": labels} if labelled else None)
+        matrix = self.errors if of_errors else CorrelationMatrix()
+        matrix.pairs.update({k: pair[::-1] for k, pair in zip(positions.tolist(), pairs, strict=True)})
+        matrix.order = list(range(len(variables)))
+        self._other_matrices += [] if of_errors else [matrix]
+        return matrix
+
+    @property
+    def matrices(self) -> list[CorrelationMatrix]:
+        """Every correlation matrix that has an entry. They do not restrict one another."""
+        return [matrix for matrix in (self.errors, *self._other_matrices) if matrix.pairs]
+
+    def matrix_of(self, position: int) -> CorrelationMatrix:
+        return next(matrix for matrix in self.matrices if position in matrix.pairs)
+
+    def block_of(self, position: int) -> Block:
+        return next(block for block in self.blocks.values() if position in block.positions)
+
+    @property
+    def pairs(self) -> dict[int, tuple[int, int]]:
+        """The correlations between the equations' errors, by position."""
+        return self.errors.pairs
+
+    @property
+    def rule_order(self) -> list[int]:
+        return self.errors.order
+
+    @rule_order.setter
+    def rule_order(self, order: list[int]) -> None:
+        self.errors.order = order
 
     def rotate(self, positions: Indices, root: Array) -> None:
         self._basis.append((positions, positions, root))
@@ -147,6 +213,20 @@ class Parameters:
     @cached_property
     def kinds(self) -> np.ndarray:
         return np.array([block.kind for block in self.blocks.values() for _ in block.positions])
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower bounds, and the upper ones."""
+        return np.array([block.bounds for block in self.blocks.values() for _ in block.positions]).T
+
+    @cached_property
+    def may_be_zero(self) -> Mask:
+        return np.array([block.may_be_zero for block in self.blocks.values() for _ in block.positions])
+
+    @cached_property
+    def ordered(self) -> list[Indices]:
+        """The positions of each set of cutpoints."""
+        return [block.positions for block in self.blocks.values() if block.kind == "ordered"]
 
     @cached_property
     def units(self) -> Array:
@@ -197,26 +277,23 @@ class Parameters:
         return self.basis @ self.centred(theta)
 
     def correlation_matrices(self, theta: Array) -> Array:
-        """One matrix for each regime, over the rules and its outcome; or the rules' own, if there is no regime."""
-        m = len(self.rule_order)
-        n_regimes = 1 + max(later for later, _ in self.pairs.values()) - m
-        matrices = np.tile(np.eye(m + (n_regimes > 0)), (max(n_regimes, 1), 1, 1))
-        for position, (later, rule) in self.pairs.items():
-            which, row = (slice(None), later) if later < m else (later - m, m)
-            matrices[which, row, rule] = matrices[which, rule, row] = theta[position]
-        return matrices
+        """The errors' matrix in each regime, over the rules and its outcome; or the one matrix, if there is no regime."""
+        return self.errors.matrices(theta)
 
     def room(self, centred: Array) -> Array:
         """How far each parameter can move, in the kernels' basis, before the likelihood changes its shape."""
         room = self.units.copy()
         for block in self.blocks.values():
-            # The likelihood is even in sigma_u, so 0 is no edge for it.
-            if block.kind in ("positive", "ratio"):
-                room[block.positions] = centred[block.positions] + 0.01 * block.unit * (block.name == "sigma_u")
-            elif block.kind == "ordered":
-                room[block.positions] = np.diff(centred[block.positions]).min(initial=block.unit[0])
-        if self.pairs:
-            room[list(self.pairs)] = np.linalg.eigvalsh(self.correlation_matrices(centred)).min()
+            values, (lower, upper) = centred[block.positions], block.bounds
+            if block.kind == "ordered":
+                room[block.positions] = np.diff(values).min(initial=block.unit[0])
+            elif block.kind != "real":
+                # The likelihood is even in an sd that may be 0, so that is no edge for it.
+                room[block.positions] = (
+                    np.minimum(values - lower, upper - values) + 0.01 * block.unit * block.may_be_zero
+                )
+        for matrix in self.matrices:
+            room[matrix.positions] = matrix.smallest_eigenvalue(centred)
         return room
 
     def find(self, name: str, role: str) -> Indices:
@@ -257,19 +334,26 @@ class Parameters:
 
     def out_of_range(self, theta: Array) -> Mask:
         """Which of the given values break their own range. NaN does not."""
-        bad = np.isin(self.kinds, ("positive", "ratio")) & (theta <= 0)
-        bad |= (self.kinds == "correlation") & (np.abs(theta) >= 1)
-        if "sigma_u" in self.blocks:
-            bad[self.blocks["sigma_u"].positions] = theta[self.blocks["sigma_u"].positions] < 0
-        cutpoints = np.flatnonzero((self.kinds == "ordered") & ~np.isnan(theta))
-        bad[cutpoints[1:]] = np.diff(theta[cutpoints]) <= 0
+        lower, upper = self.bounds
+        bad = np.where(self.may_be_zero, theta < lower, theta <= lower) | (theta >= upper)
+        bad &= ~np.isin(self.kinds, ("real", "ordered"))
+        for positions in self.ordered:
+            cutpoints = positions[~np.isnan(theta[positions])]
+            bad[cutpoints[1:]] = np.diff(theta[cutpoints]) <= 0
         return bad
 
     def require_in_range(self, theta: Array, role: str) -> None:
         if (bad := self.out_of_range(theta)).any():
+            own = [block for block in self.blocks.values() if block.prior and bad[block.positions].any()]
+            ranges = [
+                f"{block.name} lies strictly between {block.bounds[0]:g} and {block.bounds[1]:g}." for block in own
+            ]
+            usual = (
+                "A sigma or a tau is positive, a correlation lies strictly between -1 and 1, and cutpoints increase."
+            )
             raise SpecificationError(
                 f"{role} puts {listing(f'{self.labels[k]} = {theta[k]:g}' for k in np.flatnonzero(bad))} out of range. "
-                "A sigma or a tau is positive, a correlation lies strictly between -1 and 1, and cutpoints increase."
+                + (" ".join(ranges) or usual)
             )
 
     def complete(self, given: Any, role: str = "params") -> Array:
@@ -280,31 +364,20 @@ class Parameters:
             raise SpecificationError(f"{role} gives no value for {listing(absent)}. Give one for every parameter.")
         self.require_in_range(theta, role)
         theta = self.with_implied(theta)
-        if self.pairs and np.linalg.eigvalsh(self.correlation_matrices(theta)).min() <= 0:
+        if np.isnan(theta).any() or any(matrix.smallest_eigenvalue(theta) <= 0 for matrix in self.matrices):
             raise SpecificationError(f"The correlations in {role} do not form a positive definite matrix. Reduce some.")
         return theta
 
-    def cholesky_cell(self, position: int, order: Sequence[int]) -> tuple[int, int]:
-        """A correlation's row and column in the Cholesky factor, when the rules come in this order."""
-        places = [order.index(error) if error < len(order) else error for error in self.pairs[position]]
-        return max(places), min(places)
-
-    def in_cholesky_order(self, order: Sequence[int]) -> list[int]:
-        return sorted(self.pairs, key=lambda position: self.cholesky_cell(position, order))
-
     def with_implied(self, theta: Array) -> Array:
-        """Fill in the correlations that are NaN, in the way that asks least of the others."""
+        """Fill in the correlations that are NaN, in the way that asks least of the others: no partial correlation."""
         theta = theta.copy()
-        for position in self.in_cholesky_order(self.rule_order):
-            if np.isnan(theta[position]):
-                theta[position] = self._implied(theta, position)
-        return theta
 
-    def _implied(self, theta: Array, position: int) -> float:
-        """The correlation under which two errors are independent given the rules before them."""
-        m, (row, column) = len(self.rule_order), self.cholesky_cell(position, self.rule_order)
-        matrix, earlier = self.correlation_matrices(theta)[max(row - m, 0)], self.rule_order[:column]
-        first, second = (min(error, m) for error in self.pairs[position])
-        return float(
-            matrix[first, earlier] @ np.linalg.solve(matrix[np.ix_(earlier, earlier)], matrix[earlier, second])
-        )
+        def fill(position: int, centre: float, _: float) -> float:
+            if np.isnan(theta[position]):
+                theta[position] = centre
+            return theta[position]
+
+        for matrix in self.matrices if np.isnan(theta).any() else ():
+            with np.errstate(all="ignore"):
+                matrix.walk(fill)
+        return theta

@@ -39,7 +39,8 @@ def survey(family: Family, target: Target, start: Array, *, search: bool, check_
     space = target.space
     coordinates = [space.coordinate(k) for k in family.searched() if space.is_free[k]] if search else []
     # With several correlations the search is long, so it turns back from a valley too deep for a second peak.
-    deepest = 20 + 0.03 * family.total_weight if len(space.parameters.rule_order) != 1 else np.inf
+    is_short = [len(matrix.order) for matrix in space.parameters.matrices] == [1]
+    deepest = np.inf if is_short else 20 + 0.03 * family.total_weight
     for _ in range(_MOST_ROUNDS):
         best = peaks[0]
         for coordinate in coordinates:

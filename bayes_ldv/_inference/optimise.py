@@ -122,7 +122,7 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
     )
     notes = [
         *convergence_notes(landscape),
-        *status_notes(estimate, parameters.hidden),
+        *status_notes(estimate, parameters),
         *covariance.notes(),
         *reviews,
     ]

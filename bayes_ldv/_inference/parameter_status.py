@@ -20,6 +20,7 @@ from bayes_ldv._families.estimate import (
     Estimate,
     Note,
 )
+from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._inference.modes import Landscape
 from bayes_ldv._inference.priors.joint import DEFAULT, Prior
 from bayes_ldv._inference.target import Target
@@ -46,11 +47,12 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
     at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
     # A singular matrix is the edge for all the correlations of its row together.
     for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
-        error = parameters.pairs[position][0]
-        if error < len(parameters.rule_order):
+        matrix = parameters.matrix_of(position)
+        row = matrix.pairs[position][0]
+        if row < len(matrix.order):
             # Two rules that are one leave their correlations with any other error no room to differ.
-            at_edge |= on_ridge & space.prior.is_correlation
-        at_edge[[other for other, pair in parameters.pairs.items() if pair[0] == error]] = True
+            at_edge[matrix.positions] |= on_ridge[matrix.positions]
+        at_edge[[other for other, pair in matrix.pairs.items() if pair[0] == row]] = True
     # Under separation the ridge is a straight line in the coefficients alone. The start may be far along it already.
     is_bounded = space.ends[space.is_free] > 0
     points = peak.z, space.from_no_effects(peak.z)
@@ -89,7 +91,7 @@ def convergence_notes(landscape: Landscape) -> list[Note]:
     return [Note(ConvergenceWarning, text) for text in texts]
 
 
-def status_notes(estimate: Estimate, hidden: list[int]) -> list[Note]:
+def status_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
     labels, notes = np.array(estimate.labels, dtype=object), []
     if estimate.has(SEPARATED).any():
         text = (
@@ -100,31 +102,31 @@ def status_notes(estimate: Estimate, hidden: list[int]) -> list[Note]:
         )
         notes.append(Note(SeparationWarning, text))
     unidentified = estimate.has(UNIDENTIFIED)
-    unidentified[hidden] = False
+    unidentified[parameters.hidden] = False
     if unidentified.any():
         text = (
             f"The data do not identify {listing(labels[unidentified])}: the likelihood is flat there, so no value is "
             "reported. Simplify the model."
         )
         notes.append(Note(IdentificationWarning, text))
-    return notes + _boundary_notes(estimate)
+    return notes + _boundary_notes(estimate, parameters)
 
 
-def _boundary_notes(estimate: Estimate) -> list[Note]:
-    values = {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(estimate.has(BOUNDARY))}
-    texts = []
-    if values.pop("sigma_u", None) is not None:
+def _boundary_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
+    at_edge, may_be_zero, texts = estimate.has(BOUNDARY), parameters.may_be_zero, []
+    for k in np.flatnonzero(at_edge & may_be_zero):
+        label = estimate.labels[k]
+        meaning = ", and this is the pooled model" if at_edge[may_be_zero].all() else " in this respect"
         texts.append(
-            "sigma_u is on its boundary, 0: the groups differ no more than chance implies, and this is the pooled "
-            "model. It has no standard error. For an interval, use model.profile('sigma_u') or model.sample()."
+            f"{label} is on its boundary, 0: the groups differ no more than chance implies{meaning}. It has no "
+            f"standard error. For an interval, use model.profile({label!r}) or model.sample()."
         )
-    if values:
-        inside = [label for label, value in values.items() if label.startswith("rho") and abs(value) < 0.99]
-        where = (
-            "the boundary: the errors' correlation matrix is singular"
-            if len(values) > 1 and inside
-            else "the boundary of its range"
-        )
+    if values := {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(at_edge & ~may_be_zero)}:
+        inside = np.flatnonzero(at_edge & (parameters.kinds == "correlation") & (np.abs(estimate.values) < 0.99))
+        where = "the boundary of its range"
+        if len(values) > 1 and len(inside):
+            whose = "errors'" if inside[0] in parameters.errors.pairs else "group effects'"
+            where = f"the boundary: the {whose} correlation matrix is singular"
         texts.append(
             f"The estimate {', '.join(f'{label} = {value:.4g}' for label, value in values.items())} is on {where}. "
             "It has no standard error, test or interval, and the other standard errors treat it as known, so they "

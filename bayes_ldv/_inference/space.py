@@ -3,9 +3,10 @@
 import numpy as np
 
 from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.correlations import CorrelationMatrix
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
-from bayes_ldv._numerics.transform import CORRELATION, ORDERED, SCALAR, Transform
+from bayes_ldv._numerics.target.transform import CORRELATION, ORDERED, SCALAR, Transform
 
 # Optimisers stop a correlation 1e-6 short of 1, and a positive parameter 1e-8 of its unit short of 0.
 _TANH_LIMIT = 7.25
@@ -27,7 +28,7 @@ class Space:
         self.is_natural = prior.is_natural or bool((self.is_held & (held != 0) & (parameters.gain[0] != 0)).any())
         is_cutpoint = parameters.kinds == "ordered"
         needs_order = for_sampling or np.isfinite([prior.lower[is_cutpoint], prior.upper[is_cutpoint]]).any()
-        self.transform = self._transform(held, np.flatnonzero(is_cutpoint & needs_order))
+        self.transform = self._transform(held, parameters.ordered if needs_order else [])
         self.is_free = ~self.is_held
         self.is_free[parameters.hidden] &= for_sampling
         self.ends = np.zeros(len(held), dtype=int)
@@ -47,23 +48,23 @@ class Space:
         self.lower = np.select([ends == 2, ends == 1], [-_TANH_LIMIT, _LOG_LIMITS[0]], -np.inf)
         self.upper = np.select([ends == 2, ends == 1], [_TANH_LIMIT, _LOG_LIMITS[1]], np.inf)
 
-    def _transform(self, held: Array, cutpoints: Indices) -> Transform:
+    def _transform(self, held: Array, ordered: list[Indices]) -> Transform:
         parameters, prior = self.parameters, self.prior
         lower, upper = np.where(self.is_held, held, prior.lower), np.where(self.is_held, held, prior.upper)
-        upper[cutpoints[::-1]] = np.minimum.accumulate(upper[cutpoints[::-1]])
-        # A correlation in the factor's first column can take any value, so the restricted ones go there if they can.
-        restricted = [parameters.pairs[k][1] for k in parameters.pairs if (lower[k], upper[k]) != (-1, 1)]
-        order = sorted(parameters.rule_order, key=lambda rule: rule not in restricted or bool(parameters.hidden))
-
-        scalars = np.flatnonzero(
-            np.isfinite([prior.lower, prior.upper]).any(axis=0) & ~np.isin(parameters.kinds, ("ordered", "correlation"))
-        )
-        steps = [(ORDERED, k, step - 1, 0) for step, k in enumerate(cutpoints.tolist())] + [
-            (SCALAR, k, 0, 0) for k in scalars.tolist()
-        ]
-        steps += [(CORRELATION, k, *parameters.cholesky_cell(k, order)) for k in parameters.in_cholesky_order(order)]
-        table = np.array(steps, dtype=np.int64).reshape(-1, 4)
-        return Transform(table, np.column_stack([lower, upper, prior.transform_weights(order)])[table[:, 1]].copy())
+        is_scalar = ~np.isin(parameters.kinds, ("ordered", "correlation"))
+        scalars = np.flatnonzero(np.isfinite([prior.lower, prior.upper]).any(axis=0) & is_scalar)
+        steps = [(SCALAR, k, 0, 0, number) for number, k in enumerate(scalars.tolist())]
+        for cutpoints in ordered:
+            upper[cutpoints[::-1]] = np.minimum.accumulate(upper[cutpoints[::-1]])
+            steps += [(ORDERED, k, 0, 0, len(steps)) for k in cutpoints.tolist()]
+        for matrix in parameters.matrices:
+            # A correlation in the factor's first column can take any value, so restricted ones go there if they can.
+            restricted = [earlier for k, (_, earlier) in matrix.pairs.items() if (lower[k], upper[k]) != (-1, 1)]
+            has_hidden = not matrix.pairs.keys().isdisjoint(parameters.hidden)
+            cells = matrix.cholesky_cells(sorted(matrix.order, key=lambda each: each not in restricted or has_hidden))
+            steps += [(CORRELATION, k, row, column, len(steps)) for k, (row, column) in cells.items()]
+        table = np.array(steps, dtype=np.int64).reshape(-1, 5)
+        return Transform(table, np.column_stack([lower, upper])[table[:, 1]])
 
     def _unconstrain(self, theta: Array) -> Array:
         point = self._with_held(theta if self.is_natural else self.parameters.centred(theta))
@@ -79,24 +80,26 @@ class Space:
 
     def _with_held(self, point: Array) -> Array:
         """Put the held values in. Free cutpoints move along with held ones, so that they stay in order."""
-        moved, is_cutpoint = point.copy(), self.parameters.kinds == "ordered"
-        if (pinned := is_cutpoint & self.is_held).any():
-            moved[is_cutpoint] += np.interp(point[is_cutpoint], point[pinned], (self._held - point)[pinned])
+        moved = point.copy()
+        for cutpoints in self.parameters.ordered:
+            if len(pinned := cutpoints[self.is_held[cutpoints]]):
+                moved[cutpoints] += np.interp(point[cutpoints], point[pinned], (self._held - point)[pinned])
         return np.where(self.is_held, self._held, moved)
 
     def _roomiest(self, point: Array) -> Array:
         """Held correlations may rule out the others' values. Move those as far from a singular matrix as they go."""
         from scipy.optimize import minimize
 
-        point, movable = point.copy(), self.prior.is_correlation & ~self.is_held
+        point = point.copy()
 
-        def nearness(values: Array) -> float:
+        def nearness(values: Array, matrix: CorrelationMatrix, movable: list[int]) -> float:
             point[movable] = values
-            return -np.linalg.eigvalsh(self.parameters.correlation_matrices(point)).min()
+            return -matrix.smallest_eigenvalue(point)
 
-        if movable.any():
-            bounds = np.column_stack([self.prior.lower, self.prior.upper])[movable]
-            point[movable] = minimize(nearness, bounds.mean(axis=1), bounds=bounds).x
+        for matrix in self.parameters.matrices:
+            if movable := [k for k in matrix.pairs if not self.is_held[k]]:
+                bounds = np.column_stack([self.prior.lower, self.prior.upper])[movable]
+                point[movable] = minimize(nearness, bounds.mean(axis=1), (matrix, movable), bounds=bounds).x
         return point
 
     def _slopes(self, free: Array) -> Array:

@@ -1,60 +1,23 @@
 """A likelihood and a prior as one function of z: what the optimiser climbs and the sampler explores."""
 
 import copy
-import ctypes
-import threading
 from collections.abc import Callable
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayes_ldv._inference.priors.joint import OWN, Prior
+from bayes_ldv._inference.priors.compiled import compiled_prior
+from bayes_ldv._inference.priors.joint import FLAT, OWN
 from bayes_ldv._inference.space import Space
-from bayes_ldv._numerics import density
 from bayes_ldv._numerics.compiler import Array, Indices, address_of
-from bayes_ldv._numerics.density import log_density
 from bayes_ldv._numerics.likelihood import Likelihood
-from bayes_ldv._numerics.transform import constrain
+from bayes_ldv._numerics.target import density
+from bayes_ldv._numerics.target.density import log_density
+from bayes_ldv._numerics.target.prior import log_prior
+from bayes_ldv._numerics.target.transform import constrain
 
 _STEP = 1e-5
 _NEARLY_SINGULAR = 1e-3
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_int64)
-_callbacks: WeakKeyDictionary[Prior, Any] = WeakKeyDictionary()
-
-
-def _callback(prior: Prior) -> int:
-    """The address of a C function for the user's own priors. Only this part of the density needs the GIL."""
-    if not prior.others:
-        return 0
-    if prior not in _callbacks:
-        _callbacks[prior] = _CALLBACK(_own_log_prior(prior))
-    return ctypes.cast(_callbacks[prior], ctypes.c_void_p).value or 0
-
-
-def _own_log_prior(prior: Prior) -> Callable[[int, int], float]:
-    import pytensor.tensor as pt
-    from pymc.pytensorf import compile as compile_graph
-    from pymc.pytensorf import rewrite_pregrad
-
-    values = pt.dvector("values")
-    terms = [
-        own.log_density(values[span])[slice(None) if governs.all() else governs].sum()
-        for own, span, governs in prior.others
-    ]
-    total = rewrite_pregrad(pt.add(*terms) if len(terms) > 1 else terms[0])
-    function = compile_graph([values], [total, pt.grad(total, values, disconnected_inputs="ignore")], trust_input=True)
-    vector, lock = ctypes.c_double * len(prior.source), threading.Lock()
-    function(np.zeros(len(prior.source)))
-
-    def add(point_at: int, gradient_at: int) -> float:
-        point, gradient = (np.frombuffer(vector.from_address(address)) for address in (point_at, gradient_at))
-        with lock:
-            value, slope = function(point)
-            gradient += slope
-            return float(value)
-
-    return add
 
 
 class Target:
@@ -63,6 +26,7 @@ class Target:
     def __init__(self, likelihood: Likelihood, space: Space, *, jacobian: bool) -> None:
         self.likelihood, self.space = likelihood, space
         parameters, prior = space.parameters, space.prior
+        self._prior = None if prior.is_flat else compiled_prior(prior)
         self._gain = parameters.gain * space.is_natural
         self._centred, self._slope = np.empty((2, len(parameters)))
         self._words = words = np.zeros(density.WORDS, dtype=np.int64)
@@ -72,9 +36,8 @@ class Target:
             density.AXES: space.axes,
             density.CONSTRAIN: constrain.address if len(space.transform.steps) else 0,
             density.TRANSFORM: space.transform.context,
-            density.NORMAL_PRIOR: prior.normal_terms[0] if prior.is_normal.any() else 0,
-            density.NORMAL_CENTRE: prior.normal_terms[1],
-            density.OTHER_PRIOR: _callback(prior),
+            density.LOG_PRIOR: log_prior.address if self._prior else 0,
+            density.PRIOR: self._prior.context if self._prior else 0,
             density.WITH_JACOBIAN: int(jacobian),
             density.GAIN: self._gain,
             density.BASIS: parameters.basis,
@@ -84,7 +47,7 @@ class Target:
         words[list(addresses)] = [address_of(value) for value in addresses.values()]
         self._bind(likelihood)
         # The coordinates in which anything but the likelihood and the normal priors has curvature.
-        curved = (space.ends > 0) | ((prior.source == OWN) & ~prior.is_normal) | (self._gain[1] != 0)
+        curved = (space.ends > 0) | ((prior.source != FLAT) & ~prior.is_normal) | (self._gain[1] != 0)
         first_cutpoint = (parameters.kinds == "ordered") & (prior.source == OWN).any()
         self._curved = np.flatnonzero(space.axes[curved | first_cutpoint].any(axis=0))
 
@@ -100,17 +63,21 @@ class Target:
         self._last = b""
         return other
 
+    def run[T](self, routine: Callable[..., T], *arguments: Any) -> T:
+        """Call compiled code that evaluates this target."""
+        return self._prior.run(routine, *arguments) if self._prior else routine(*arguments)
+
     def __call__(self, z: Array) -> tuple[float, Array]:
         gradient = np.empty(len(z))
         self._last = z.tobytes()
-        return log_density(self._words, z, gradient) + self.likelihood.constant, gradient
+        return self.run(log_density, self._words, z, gradient) + self.likelihood.constant, gradient
 
     def information(self, z: Array) -> Array:
         if z.tobytes() != self._last:
             self(z)
         parameters = self.space.parameters
         room = parameters.room(self._centred)
-        if len(parameters.pairs) > 1 and room[list(parameters.pairs)].min() < _NEARLY_SINGULAR:
+        if any(len(each.pairs) > 1 and room[each.positions[0]] < _NEARLY_SINGULAR for each in parameters.matrices):
             # One correlation has hardly any room on its own here, while z moves them together along the edge.
             information = self._differenced(self._words, z, np.arange(len(z)))
             self._last = b""
@@ -126,16 +93,15 @@ class Target:
         rest[:, self._curved] = rest[self._curved].T
         return for_kernels.T @ own @ for_kernels + rest
 
-    @staticmethod
-    def _differenced(words: Indices, z: Array, coordinates: Indices) -> Array:
+    def _differenced(self, words: Indices, z: Array, coordinates: Indices) -> Array:
         """Rows of minus the Hessian, by central differences of the gradient."""
         ends = np.zeros((2, len(coordinates), len(z)))
         for gradients, step in zip(ends, (-_STEP, _STEP), strict=True):
             for gradient, k in zip(gradients, coordinates, strict=True):
                 moved = z.copy()
                 moved[k] += step
-                if log_density(words, moved, gradient) == -np.inf:
-                    log_density(words, z, gradient)
+                if self.run(log_density, words, moved, gradient) == -np.inf:
+                    self.run(log_density, words, z, gradient)
         return (ends[0] - ends[1]) / (2 * _STEP)
 
     def chart(self, origin: Array, axes: Array) -> Indices:

@@ -5,8 +5,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bayes_ldv._inference.priors.compiled import compiled_prior
 from bayes_ldv._inference.priors.draws import sample_prior
-from bayes_ldv._inference.priors.joint import DEFAULT, LKJ_ETA, Prior
+from bayes_ldv._inference.priors.joint import DEFAULT, Prior
 from bayes_ldv._numerics.compiler import Array
 
 # Cells that are finest at 0, where the Bayes factor is read, and towards -1 and 1. One edge is at 0.
@@ -17,22 +18,7 @@ _drawn: WeakKeyDictionary[Prior, Array] = WeakKeyDictionary()
 
 def log_prior(prior: Prior, thetas: Array) -> Array:
     """The log density at each row of natural parameters, up to a constant, on the scale that the priors are stated."""
-    parameters, default = prior.parameters, prior.source == DEFAULT
-    points = thetas if prior.is_natural else parameters.centred(thetas)
-    root, centre = prior.normal_terms
-    total = -((points @ root.T - centre) ** 2).sum(axis=1) / 2
-    ratios = default & (parameters.kinds == "ratio")
-    logs = np.log(points[:, ratios])
-    total -= ((logs / prior.sd[ratios]) ** 2 / 2 + logs).sum(axis=1)
-    for own, span, governs in prior.others:
-        total += own.evaluate(points[:, span])[:, slice(None) if governs.all() else governs].sum(axis=1)
-    m = len(parameters.rule_order)
-    if m < 2 or not prior.is_lkj:
-        return total + (LKJ_ETA - 1) * np.log1p(-(points[:, default & prior.is_correlation] ** 2)).sum(axis=1)
-    # Each regime's matrix is LKJ, and they share the rules' block, whose own density must count only once.
-    matrices = np.array([parameters.correlation_matrices(point) for point in points])
-    shared = (matrices.shape[1] - 1) * (LKJ_ETA - 0.5) * np.linalg.slogdet(matrices[:, 0, :m, :m])[1]
-    return total + (LKJ_ETA - 1) * np.linalg.slogdet(matrices)[1].sum(axis=1) - shared
+    return compiled_prior(prior).at(thetas if prior.is_natural else prior.parameters.centred(thetas))
 
 
 @dataclass(frozen=True)
@@ -52,7 +38,8 @@ class Margin:
 
 def correlation_margin(prior: Prior, position: int) -> Margin:
     """Exact, unless correlations with the user's own priors constrain one another: then it is made of draws."""
-    if len(prior.parameters.pairs) > 1 and len(prior.parameters.rule_order) > 1 and not prior.is_lkj:
+    matrix = prior.parameters.matrix_of(position)
+    if len(matrix.pairs) > 1 and len(matrix.order) > 1 and not prior.is_lkj(matrix):
         if prior not in _drawn:
             _drawn[prior] = sample_prior(prior, np.random.default_rng(0), _DRAWS, only="correlation")
         return Margin(_drawn[prior][:, position], np.full(_DRAWS, 1 / _DRAWS), is_drawn=True)
@@ -65,7 +52,7 @@ def correlation_margin(prior: Prior, position: int) -> Margin:
 
 def _log_margin(prior: Prior, position: int, points: Array) -> Array:
     if prior.source[position] == DEFAULT:
-        return ((prior.beta_shape(0) if prior.is_lkj else LKJ_ETA) - 1) * np.log1p(-(points**2))
+        return (prior.beta_shape(position) - 1) * np.log1p(-(points**2))
     if prior.is_normal[position]:
         return -(((points - prior.mean[position]) / prior.sd[position]) ** 2) / 2
     for own, span, governs in prior.others:

@@ -54,7 +54,7 @@ class _Walk:
         self.is_correlation, centre = kind == "correlation", refit.best.values[refit.position]
         if self.is_correlation:
             self.scale, self.unscale, self.limits, self.ends = np.arctanh, np.tanh, (-1.0, 1.0), (-_LAST, _LAST)
-        elif kind in ("positive", "ratio") and refit.label != "sigma_u":
+        elif kind in ("positive", "ratio") and not parameters.may_be_zero[refit.position]:
             self.scale, self.unscale, self.limits = np.log, np.exp, (0.0, np.inf)
             self.ends = min(np.log(centre), np.log(unit) - 12), np.log(max(centre, unit)) + 12
         else:

@@ -84,7 +84,7 @@ class LatentFamily(Family):
         self.cutpoints = parameters.add_cutpoints(cuts, self.beta, self.equation, spread) if cuts else self.beta[:0]
         self.sigma = [parameters.add_sd("sigma", spread, unit or spread)] if self.has_sigma else []
         if self.groups:
-            self.sigma_u = parameters.add_sd("sigma_u", spread, unit or spread)
+            self.sigma_u = parameters.add_sd("sigma_u", spread, unit or spread, may_be_zero=True)
             if self.groups.sizes.max() == 1 and self._draws_in_a_row().max() <= 1:
                 raise DataError(
                     f"Every group of {self.groups.column!r} has one row, so its effect cannot be told from the error. "

@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array, Mask
-from bayes_ldv._numerics.funnel_map import bent
 from bayes_ldv._numerics.newton import maximise
+from bayes_ldv._numerics.target.funnel_map import bent
 
 # How far each log tau is moved to either side, in standard deviations, and at most.
 _REACH, _FARTHEST = 1.5, 1.0

@@ -10,7 +10,7 @@ from nutpie.sample import CompiledModel
 
 from bayes_ldv._inference.posterior.preconditioning import FoldedTarget
 from bayes_ldv._numerics.compiler import Array, address_of
-from bayes_ldv._numerics.multimodal_density import copy_draw, folded_density
+from bayes_ldv._numerics.target.multimodal_density import copy_draw, folded_density
 
 # nutpie's names for its statistics, and the ones that ArviZ and PyMC use.
 _STATISTICS = {

@@ -9,12 +9,12 @@ from scipy.special import softmax
 from bayes_ldv._inference.modes import Landscape
 from bayes_ldv._inference.posterior.funnel import Bend, learn_bend
 from bayes_ldv._inference.target import Target
-from bayes_ldv._numerics import funnel_map
-from bayes_ldv._numerics import multimodal_density as folded
 from bayes_ldv._numerics.compiler import Array, Indices, address_of
-from bayes_ldv._numerics.density import log_density
-from bayes_ldv._numerics.funnel_map import straightened_density
-from bayes_ldv._numerics.multimodal_density import folded_density
+from bayes_ldv._numerics.target import funnel_map
+from bayes_ldv._numerics.target import multimodal_density as folded
+from bayes_ldv._numerics.target.density import log_density
+from bayes_ldv._numerics.target.funnel_map import straightened_density
+from bayes_ldv._numerics.target.multimodal_density import folded_density
 
 _INITIAL_SPREAD = 1.5
 _MOST_HALVINGS = 40
@@ -80,7 +80,7 @@ class FoldedTarget:
         """Each chart's log term of the density."""
         context, terms = self.context.copy(), np.empty(len(self.charts))
         context[folded.TERMS_OUT] = address_of(terms)
-        folded_density(self.size, x, np.empty(self.size), np.empty(1), context)
+        self.target.run(folded_density, self.size, x, np.empty(self.size), np.empty(1), context)
         return terms
 
     def initial_point(self, seed: int) -> Array:

@@ -201,9 +201,11 @@ def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
 
 
 def _strain_direction(target: Target) -> Array:
-    """The direction of log(sigma_u / sigma), on which a panel's quadrature error depends. sigma_u comes last."""
-    labels = np.array(target.space.parameters.labels)
-    return (labels == labels[-1]) - 1.0 * ((labels == "sigma") & (labels[-1] == "sigma_u"))
+    """The direction of log(sigma_u / sigma), on which a panel's quadrature error depends. Any serves other models."""
+    parameters = target.space.parameters
+    if not parameters.may_be_zero.any():
+        return np.ones(len(parameters))
+    return np.select([parameters.may_be_zero, parameters.kinds == "positive"], [1.0, -1.0])
 
 
 def _with_enough_nodes(target: Target, points: Array, tolerance: float) -> tuple[Target, bool]:

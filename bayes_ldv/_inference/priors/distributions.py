@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_ldv._errors import SpecificationError, suggestion
 from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.target.univariate import COMPILED, Univariate
 
 # The keyword for each input of the distribution's Op. None marks an input that `.dist` does not take.
 _KEYWORDS: dict[str, tuple[str | None, ...]] = {
@@ -37,6 +38,9 @@ _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "true_d
 _SYMBOLS = {"add": "+", "sub": "-", "mul": "*", "true_div": "/"}
 # Small graphs that run a few times are not worth compiling.
 INTERPRETED = "FAST_COMPILE"
+_WIDENINGS = 12
+# Where a log density falls this low before it becomes -inf, it has overflowed and not met a bound.
+_OVERFLOWING = -1e250
 
 
 def from_text(text: str) -> Any:
@@ -83,16 +87,39 @@ def _random_inputs(variable: Any) -> list[Any]:
     return [node for node in nodes if isinstance(node.op, RandomVariable | SymbolicRandomVariable)]
 
 
-def _name_and_inputs(variable: Any) -> tuple[str, list[Array]] | None:
+def _value(constant: Any) -> Array:
+    return np.asarray(constant.eval(mode=INTERPRETED), float)
+
+
+def _name_and_keywords(variable: Any) -> tuple[str, dict[str, Array]] | None:
     import pymc as pm
 
-    for name in _KEYWORDS:
+    for name, keys in _KEYWORDS.items():
         if variable.owner and isinstance(variable.owner.op, getattr(pm, name)):
-            return name, [
-                np.asarray(value.eval(mode=INTERPRETED), float)
-                for value in variable.owner.op.dist_params(variable.owner)
-            ]
+            pairs = zip(keys, map(_value, variable.owner.op.dist_params(variable.owner)), strict=True)
+            return name, {key.removeprefix("1/"): 1 / value if "/" in key else value for key, value in pairs if key}
     return None
+
+
+def _operation(variable: Any) -> str:
+    return str(getattr(variable.owner.op, "scalar_op", "")).lower().replace("truediv", "true_div")
+
+
+def _as_affine(variable: Any) -> tuple[Any, Any, Any]:
+    """(shift, factor, inner), where the variable is shift + factor * inner."""
+    operation, inputs = _operation(variable), variable.owner.inputs
+    if operation == "neg":
+        shift, factor, inner = _as_affine(inputs[0])
+        return -shift, -factor, inner
+    is_random = [bool(_random_inputs(part)) for part in inputs] if operation in _SYMBOLS else []
+    if sorted(is_random) != [False, True] or (operation == "true_div" and is_random[1]):
+        return 0.0, 1.0, variable
+    (shift, factor, inner), number = _as_affine(inputs[is_random.index(True)]), _value(inputs[is_random.index(False)])
+    if operation == "add":
+        return shift + number, factor, inner
+    if operation == "sub":
+        return (shift - number, factor, inner) if is_random[0] else (number - shift, -factor, inner)
+    return (shift * number, factor * number, inner) if operation == "mul" else (shift / number, factor / number, inner)
 
 
 def _number(value: Array) -> str:
@@ -101,15 +128,10 @@ def _number(value: Array) -> str:
 
 def _to_text(variable: Any) -> str | None:
     if not _random_inputs(variable):
-        return _number(np.asarray(variable.eval(mode=INTERPRETED), float))
-    if known := _name_and_inputs(variable):
-        name, values = known
-        pairs = zip(_KEYWORDS[name], values, strict=True)
-        words = [
-            f"{key.removeprefix('1/')}={_number(1 / value if '/' in key else value)}" for key, value in pairs if key
-        ]
-        return f"{name}({', '.join(words)})"
-    symbol = _SYMBOLS.get(str(getattr(variable.owner.op, "scalar_op", "")).lower().replace("truediv", "true_div"))
+        return _number(_value(variable))
+    if known := _name_and_keywords(variable):
+        return f"{known[0]}({', '.join(f'{key}={_number(value)}' for key, value in known[1].items())})"
+    symbol = _SYMBOLS.get(_operation(variable))
     parts = [_to_text(part) for part in variable.owner.inputs] if symbol else [None]
     return None if None in parts else f"({f' {symbol} '.join(map(str, parts))})"
 
@@ -156,16 +178,22 @@ class Distribution:
     def is_joint(self) -> bool:
         return bool(getattr(self.variable.owner.op, "ndim_supp", 0))
 
-    def normal_moments(self) -> tuple[Array, Array] | None:
-        """The mean and sd of a normal or half-normal distribution, which the compiled density has built in."""
-        name, values = _name_and_inputs(self.variable) or ("", [])
-        if name not in ("Normal", "HalfNormal") or (values[1] <= 0).any():
+    @cached_property
+    def entries(self) -> list[Univariate] | None:
+        """Each entry's distribution, if it is a valid one of those that the compiled density has built in."""
+        with np.errstate(all="ignore"):
+            shift, factor, inner = _as_affine(self.variable)
+            name, keywords = _name_and_keywords(inner) or ("", {})
+        if name not in COMPILED:
             return None
-        mean, sd = (
-            np.broadcast_to(value.reshape(value.shape if value.size > 1 else ()), self.shape).ravel()
-            for value in values
-        )
-        return mean, sd
+        columns = [
+            np.broadcast_to(np.ravel(value)[0] if np.size(value) == 1 else value, self.shape).ravel().tolist()
+            for value in (shift, factor, *keywords.values())
+        ]
+        entries = [
+            Univariate(name, dict(zip(keywords, row[2:], strict=True)), *row[:2]) for row in zip(*columns, strict=True)
+        ]
+        return entries if all(entry.is_valid for entry in entries) else None
 
     def log_density(self, values: Any) -> Any:
         """A graph of each entry's log density, or of the joint one, for values with the entries along the last axis."""
@@ -207,7 +235,10 @@ class Distribution:
         return vectorize_graph(self.variable, {source: change_dist_size(source, (count,), expand=True)})
 
     def support(self) -> tuple[Array, Array]:
-        """Where the density is positive, found by bisection from outside a large sample."""
+        """Where the density is positive. Unless that is known, it is found by bisection from outside a large sample."""
+        if self.entries:
+            lower, upper = np.array([entry.support for entry in self.entries]).T
+            return lower, upper
         size = int(np.prod(self.shape))
         if self.is_joint:
             return np.full(size, -np.inf), np.full(size, np.inf)
@@ -216,11 +247,15 @@ class Distribution:
         inside = np.tile(np.median(draws, axis=0), (2, 1))
         # Beyond 0 as well, since many distributions end there, however far their mass is from it.
         outside = np.array([draws.min(axis=0, initial=0.0) - reach, draws.max(axis=0, initial=0.0) + reach])
-        unbounded = np.isfinite(self.evaluate(outside))
+        # A bound may lie any distance out in a tail.
+        for _ in range(_WIDENINGS):
+            unbounded = np.isfinite(self.evaluate(outside))
+            outside = np.where(unbounded, 16 * outside, outside)
         for _ in range(0 if unbounded.all() else 110):
             middle = (inside + outside) / 2
             within = np.isfinite(self.evaluate(middle))
             inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+        unbounded |= self.evaluate(inside) < _OVERFLOWING
         ends = np.where(np.abs(inside) < 1e-25 * reach, 0.0, np.vectorize(lambda end: float(f"{end:.14g}"))(inside))
         lower, upper = np.where(unbounded, [[-np.inf], [np.inf]], ends)
         return lower, upper

@@ -27,28 +27,27 @@ def draw_block(prior: Prior, name: str, rng: np.random.Generator, given: Array) 
     positions, known = blocks[name].positions, np.zeros_like(given)
     if parent:
         known[:, blocks[parent].positions] = given[:, blocks[parent].positions]
-    if blocks[name].kind == "correlation" and prior.is_lkj:
-        return _lkj(prior, rng, positions, known)[:, positions]
-    # Cutting a product of priors to valid matrices changes the rules' own margin, so they are drawn with all the rest.
-    together = np.flatnonzero(prior.is_correlation) if name == "rho_selection" else positions
+    together = positions
+    if blocks[name].kind == "correlation":
+        matrix = prior.parameters.matrix_of(positions[0])
+        if prior.is_lkj(matrix):
+            return _lkj(prior, rng, positions, known)[:, positions]
+        # Cutting a product of priors to valid matrices changes the rules' own margin, so they are drawn with the rest.
+        if matrix.pairs[positions[0]][0] < len(matrix.order):
+            together = np.array(matrix.positions)
     return _by_rejection(prior, rng, together, known)[:, positions]
 
 
 def _lkj(prior: Prior, rng: np.random.Generator, positions: Indices, draws: Array) -> Array:
     """Partial correlations are independent under LKJ (Lewandowski, Kurowicka and Joe, 2009)."""
-    parameters, order = prior.parameters, prior.parameters.rule_order
-    side = 1 + max(later for later, _ in parameters.pairs.values())
-    factor, unexplained = np.zeros((side, side, len(draws))), np.ones((side, len(draws)))
-    for position in parameters.in_cholesky_order(order):
-        row, column = parameters.cholesky_cell(position, order)
-        centre = (factor[row, :column] * factor[column, :column]).sum(axis=0)
-        reach = np.sqrt(unexplained[row] * unexplained[column])
+
+    def draw(position: int, centre: Array, squared_reach: Array) -> Array:
         if position in positions:
-            shape = prior.beta_shape(column)
-            draws[:, position] = centre + reach * (2 * rng.beta(shape, shape, len(draws)) - 1)
-        partial = (draws[:, position] - centre) / reach
-        factor[row, column] = partial * np.sqrt(unexplained[row])
-        unexplained[row] *= 1 - partial**2
+            shape = prior.beta_shape(position, partial=True)
+            draws[:, position] = centre + np.sqrt(squared_reach) * (2 * rng.beta(shape, shape, len(draws)) - 1)
+        return draws[:, position]
+
+    prior.parameters.matrix_of(positions[0]).walk(draw, positions.tolist())
     return draws
 
 
@@ -64,7 +63,7 @@ def _independent(prior: Prior, rng: np.random.Generator, count: int, positions: 
         elif prior.source[k] == DEFAULT and prior.is_correlation[k]:
             draws[:, k] = 2 * rng.beta(LKJ_ETA, LKJ_ETA, count) - 1
         elif prior.source[k] == DEFAULT:
-            draws[:, k] = rng.lognormal(0, sd, count)
+            draws[:, k] = prior.other_defaults[k].draw(rng, count)
     for own, span, governs in prior.others:
         if span[0] in positions:
             draws[:, span[governs]] = own.draw(rng, count)[:, governs]
@@ -97,8 +96,8 @@ def _by_rejection(prior: Prior, rng: np.random.Generator, positions: Indices, kn
         valid = ((values > prior.lower[positions]) & (values < prior.upper[positions])).all(axis=1)
         if kind == "ordered":
             valid &= (np.diff(values, axis=1) > 0).all(axis=1)
-        elif kind == "correlation" and len(parameters.rule_order) > 1:
-            valid &= np.array([np.linalg.eigvalsh(parameters.correlation_matrices(draw)).min() > 0 for draw in draws])
+        elif kind == "correlation" and len((matrix := parameters.matrix_of(positions[0])).order) > 1:
+            valid &= np.array([matrix.smallest_eigenvalue(draw) > 0 for draw in draws])
         known[tried[valid]] = draws[valid]
         if not len(pending := np.setdiff1d(pending, tried[valid])):
             return known

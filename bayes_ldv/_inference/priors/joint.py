@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import betaln
 
 from bayes_ldv._errors import SpecificationError
-from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.correlations import CorrelationMatrix
+from bayes_ldv._families.parameters import Block, Parameters
 from bayes_ldv._inference.priors.distributions import Distribution
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
+from bayes_ldv._numerics.target.univariate import NORMAL, Univariate
 
 LKJ_ETA = 2.0
 DEFAULT, FLAT, OWN = "default", "flat", "own"
@@ -28,12 +30,11 @@ class Prior:
             np.concatenate([getattr(b, name) for b in parameters.blocks.values()]) for name in ("mean", "sd")
         )
         self.is_correlation: Mask = kinds == "correlation"
-        self.lower = np.select([self.is_correlation, np.isin(kinds, ("positive", "ratio"))], [-1.0, 0.0], -np.inf)
-        self.upper = np.where(self.is_correlation, 1.0, np.inf)
+        self.lower, self.upper = parameters.bounds.copy()
         # Each of the user's distributions, the positions that it spans, and which of those it still governs.
         self.own: list[tuple[Distribution, Indices, Mask]] = []
         self.given: dict[str, Distribution | str] = {}
-        self.is_normal: Mask = (self.source == DEFAULT) & ~np.isin(kinds, ("correlation", "ratio"))
+        self.is_normal: Mask = (self.source == DEFAULT) & ~np.isin(kinds, ("correlation", "ratio", "bounded"))
         if isinstance(given, Mapping):
             self._take(given)
         elif not (given is None or (isinstance(given, str) and given in (DEFAULT, FLAT))):
@@ -62,8 +63,10 @@ class Prior:
                 )
             self.source[taken], self.given[name] = OWN, value
             self.own.append((value, positions, governs))
-            if moments := value.normal_moments():
-                self.mean[taken], self.sd[taken], self.is_normal[taken] = moments[0][governs], moments[1][governs], True
+            for position, entry in zip(positions, value.entries or (), strict=False):
+                if position in taken and entry.standardised.form == NORMAL and entry.name != "TruncatedNormal":
+                    self.mean[position], self.sd[position] = entry.standardised.location, abs(entry.standardised.scale)
+                    self.is_normal[position] = True
             self._restrict(name, value, taken, governs)
 
     def _restrict(self, name: str, distribution: Distribution, positions: Indices, governs: Mask) -> None:
@@ -89,10 +92,9 @@ class Prior:
         """With `scale=`, priors apply at its regressors' means, unless the user gives one that this would change."""
         return bool(((self.source == OWN) & (self.parameters.gain[0] != 0)).any())
 
-    @property
-    def is_lkj(self) -> bool:
-        """Once the user sets any correlation's prior, the others get the one-rule default, each on its own."""
-        return bool((self.source[self.is_correlation] == DEFAULT).all())
+    def is_lkj(self, matrix: CorrelationMatrix) -> bool:
+        """Once the user sets the prior of any of its correlations, the others get the one-rule default, each on its own."""
+        return bool((self.source[matrix.positions] == DEFAULT).all())
 
     @cached_property
     def centring(self) -> Array:
@@ -107,37 +109,51 @@ class Prior:
 
     @property
     def others(self) -> list[tuple[Distribution, Indices, Mask]]:
-        """The user's priors that the compiled density has to call back for."""
+        """The user's priors that are not among the `normal_terms`."""
         return [
             (own, positions, governs)
             for own, positions, governs in self.own
             if not self.is_normal[positions[governs]].all()
         ]
 
-    def beta_shape(self, column: int) -> float:
-        """Under LKJ, partial correlations in this column of the Cholesky factor are Beta(b, b) on (-1, 1)."""
-        size = self.parameters.correlation_matrices(np.zeros(len(self.source))).shape[1]
-        return LKJ_ETA + (size - 2 - column) / 2
+    @cached_property
+    def other_defaults(self) -> dict[int, Univariate]:
+        """By position, the default priors that are neither normal nor on a correlation."""
+        blocks = self.parameters.blocks.values()
+        return {
+            k: block.prior or Univariate("LogNormal", {"mu": 0.0, "sigma": self.sd[k]})
+            for block in blocks
+            for k in block.positions.tolist()
+            if block.kind in ("ratio", "bounded") and self.source[k] == DEFAULT
+        }
 
-    def transform_weights(self, order: list[int]) -> Array:
-        """The default priors that `Transform` evaluates, as its two columns of numbers."""
-        parameters, default = self.parameters, self.source == DEFAULT
-        weights = np.zeros((len(default), 2))
-        ratios = default & (parameters.kinds == "ratio")
-        weights[ratios, 0] = self.sd[ratios] ** -2.0
-        if not self.is_lkj:
-            weights[default & self.is_correlation, 1] = LKJ_ETA - 1
-            return weights
-        cells = {position: parameters.cholesky_cell(position, order) for position in parameters.pairs}
-        for position, (row, column) in cells.items():
-            # Each later entry that this one narrows adds half a power to the Jacobian from partial correlations.
-            narrowed = sum((i == row and j > column) or j == row for i, j in cells.values())
-            weights[position, 0] = self.beta_shape(column) - 1 - narrowed / 2
-        return weights
+    def beta_shape(self, position: int, *, partial: bool = False) -> float:
+        """By default a correlation is Beta(b, b) on (-1, 1). So is its partial correlation in the Cholesky factor."""
+        matrix = self.parameters.matrix_of(position)
+        if not self.is_lkj(matrix):
+            return LKJ_ETA
+        column = matrix.cholesky_cells()[position][1] if partial else 0
+        return LKJ_ETA + (matrix.places().shape[1] - 2 - column) / 2
 
-    def lkj_constant(self, positions: Indices) -> float:
-        columns = [self.parameters.cholesky_cell(k, self.parameters.rule_order)[1] for k in positions]
-        return float(-betaln(0.5, [self.beta_shape(column) for column in columns]).sum())
+    def determinants(self, block: Block) -> list[tuple[float, Indices]]:
+        """A block's default prior on correlations, as a product of powers of determinants.
+
+        Each matrix holds its entries' positions, with -1 on the diagonal. Under LKJ (Lewandowski, Kurowicka and Joe,
+        2009) the product is the margin of the rules' block, or the density of one regime's row given that block.
+        """
+        matrix = self.parameters.matrix_of(block.positions[0])
+        if not self.is_lkj(matrix):
+            return [(LKJ_ETA - 1, np.array([[-1, k], [k, -1]])) for k in block.positions if self.source[k] == DEFAULT]
+        places, m = matrix.places(), len(matrix.order)
+        regime, rules = matrix.pairs[block.positions[0]][0] - m, places[0, :m, :m]
+        if regime < 0:
+            return [(LKJ_ETA - 1 + (places.shape[1] - m) / 2, rules)]
+        return [(LKJ_ETA - 1, places[regime])] + [(0.5 - LKJ_ETA, rules)] * (m > 1)
+
+    def correlation_constant(self, block: Block) -> float:
+        """The log of what makes the product of `determinants` a density."""
+        shapes = [self.beta_shape(k, partial=True) for k in block.positions if self.source[k] == DEFAULT]
+        return float(-betaln(0.5, shapes).sum())
 
     def sampled_name(self, block: str) -> str:
         """The name of the free variable behind a block."""
@@ -162,8 +178,10 @@ class Prior:
         if self.source[position] == OWN:
             own = next(own for own, positions, governs in self.own if position in positions[governs])
             return f"{own.text or own.variable.owner.op}{within}"
+        if kind == "bounded":
+            return f"{self.other_defaults[position].text}{within}"
         if kind == "correlation":
-            shape = self.beta_shape(0) if self.is_lkj else LKJ_ETA
+            shape = self.beta_shape(position)
             return f"Beta({shape:g}, {shape:g}){within}" + f", from LKJ({LKJ_ETA:g})" * (shape != LKJ_ETA)
         text = {"positive": f"HalfNormal({sd:.3g})", "ratio": f"LogNormal(0, {sd:.3g})"}.get(
             kind, f"Normal({mean:.3g}, {sd:.3g})"
@@ -175,6 +193,10 @@ class Prior:
 
     def depends_on(self, name: str) -> str | None:
         """The block that this block's prior is conditional on, if any."""
-        blocks = self.parameters.blocks
-        other = {"ordered": "beta", "correlation": "rho_selection"}.get(blocks[name].kind)
-        return other if other in blocks and other != name else None
+        parameters, block = self.parameters, self.parameters.blocks[name]
+        if block.kind == "correlation":
+            matrix = parameters.matrix_of(block.positions[0])
+            given = [k for k, (later, _) in matrix.pairs.items() if later < len(matrix.order)]
+        else:
+            given = np.flatnonzero(parameters.centring[block.positions].any(axis=0)).tolist()
+        return next((parameters.block_of(k).name for k in given if k not in block.positions), None)

@@ -6,15 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from scipy.special import betaln, ndtr
+from scipy.special import ndtr
 
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.parameters import Block
 from bayes_ldv._inference.optimise import explore, plain_fit
 from bayes_ldv._inference.posterior.idata import observed_coords, observed_name
+from bayes_ldv._inference.priors.distributions import from_text
 from bayes_ldv._inference.priors.draws import draw_block
-from bayes_ldv._inference.priors.joint import DEFAULT, LKJ_ETA, Prior
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.pymc_model.ops import UnitLoglik, define
 from bayes_ldv._inference.pymc_model.transforms import Bounded, Whitened
 from bayes_ldv._inference.space import Space
@@ -59,7 +60,7 @@ def _add_block(model: pm.Model, prior: Prior, block: Block, start: Array, parent
         return draw_block(prior, block.name, rng, known[None])[0]
 
     def log_density(value: Any, known: Any) -> Any:
-        return _log_prior(prior, positions, known[positions].set(value.ravel()))
+        return _log_prior(prior, block, known[positions].set(value.ravel()))
 
     if block.kind == "real" and np.isinf([prior.lower[positions], prior.upper[positions]]).all():
         transform: Any = Whitened(parameters.basis[np.ix_(positions, positions)] / block.unit[:, None], block.shape)
@@ -71,40 +72,37 @@ def _add_block(model: pm.Model, prior: Prior, block: Block, start: Array, parent
     )
 
 
-def _log_prior(prior: Prior, positions: Indices, point: Any) -> Any:
-    """One part's log density, normalised unless the user's own priors are cut to a range or an order."""
-    kinds, here = prior.parameters.kinds, np.isin(np.arange(len(prior.source)), positions)
-    default, values, total = here & (prior.source == DEFAULT), point[positions], pt.constant(0.0, dtype="float64")
+def _log_prior(prior: Prior, block: Block, point: Any) -> Any:
+    """One block's log density, normalised unless a prior is cut to a range or an order.
+
+    It is the compiled prior's twin, from the same terms: PyMC needs a graph for each block, which `pm.do` can replace.
+    """
+    positions, here = block.positions, np.isin(np.arange(len(prior.source)), block.positions)
+    values, total = point[positions], pt.constant(0.0, dtype="float64")
     valid = pt.all((values >= prior.lower[positions]) & (values <= prior.upper[positions]))
     if (normal := here & prior.is_normal).any():
         root, centre = (part[normal] for part in prior.normal_terms)
         mass = ndtr((prior.mean - prior.lower) / prior.sd) - ndtr((prior.mean - prior.upper) / prior.sd)
         total += -0.5 * pt.sum((root @ point - centre) ** 2) - (np.log((prior.sd * mass)[normal]) + LOG_SQRT_2PI).sum()
-    if (ratio := default & (kinds == "ratio")).any():
-        total += pm.logp(pm.LogNormal.dist(0, prior.sd[ratio]), point[np.flatnonzero(ratio)]).sum()
+    for position, default in prior.other_defaults.items():
+        if here[position]:
+            total += pm.logp(from_text(default.text), point[position])
     for own, span, governs in prior.others:
         if here[span[0]]:
             total += own.log_density(point[span])[slice(None) if governs.all() else governs].sum()
-    if kinds[positions[0]] == "ordered":
+    if block.kind == "ordered":
         valid &= pt.all(values[1:] > values[:-1])
-    elif kinds[positions[0]] == "correlation":
-        total += _log_correlation_prior(prior, np.flatnonzero(default), point)
+    elif block.kind == "correlation":
+        total += prior.correlation_constant(block)
+        for power, places in prior.determinants(block):
+            total += power * _log_determinant(point, places)
     return pt.switch(valid, total, -np.inf)
 
 
-def _log_correlation_prior(prior: Prior, default: Indices, point: Any) -> Any:
-    """Under LKJ: the rules' margin, or one regime's correlations given the rules'."""
-    parameters, m = prior.parameters, len(prior.parameters.rule_order)
-    if not prior.is_lkj or m == 1:
-        return pt.sum((LKJ_ETA - 1) * pt.log1p(-(point[default] ** 2)) - betaln(0.5, LKJ_ETA))
-    # Numbering the parameters from 2 shows where each stands in the matrices, apart from the diagonal's ones.
-    places = parameters.correlation_matrices(np.arange(2, len(prior.source) + 2, dtype=float)).astype(int) - 1
-    error = parameters.pairs[default[0]][0]
-    matrix = pt.concatenate([pt.ones(1), point])[places[max(error - m, 0)]]
-    log_rules, has_outcome = pt.log(pt.linalg.det(matrix[:m, :m])), places.shape[1] > m
-    if error < m:
-        return prior.lkj_constant(default) + (LKJ_ETA - 1 + has_outcome / 2) * log_rules
-    return prior.lkj_constant(default) + (LKJ_ETA - 1) * pt.log(pt.linalg.det(matrix)) - (LKJ_ETA - 0.5) * log_rules
+def _log_determinant(point: Any, places: Indices) -> Any:
+    if len(places) == 2:
+        return pt.log1p(-(point[places[0, 1]] ** 2))
+    return pt.log(pt.linalg.det(pt.concatenate([pt.ones(1), point])[places + 1]))
 
 
 def _add_observed(model: pm.Model, family: Family, prior: Prior, theta: Any, anchor: Array) -> None:

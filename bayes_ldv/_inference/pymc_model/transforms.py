@@ -42,39 +42,39 @@ class Bounded(Transform):
     def _walk(self, given: Any, inputs: tuple[Any, ...], *, is_free: bool) -> tuple[Any, Any]:
         """The other representation of `given`, and the log Jacobian."""
         prior, parameters, positions = self._prior, self._prior.parameters, self._positions.tolist()
-        kind, order = parameters.kinds[positions[0]], parameters.rule_order
-        entries, known, frees = given.ravel(), inputs[-1], {}
+        kind, entries, known = parameters.kinds[positions[0]], given.ravel(), inputs[-1]
+        frees: dict[int, Any] = {}
         values: dict[int, Any] = {}
-        log_jacobian, sequence = pt.constant(0.0, dtype="float64"), positions
+        log_slopes = []
+
+        def place(k: int, low: Any = None, high: Any = None) -> Any:
+            """Map one entry into what its prior leaves of the interval."""
+            if np.isfinite(prior.lower[k]):
+                low = prior.lower[k] if low is None else pt.maximum(low, prior.lower[k])
+            if np.isfinite(prior.upper[k]):
+                high = prior.upper[k] if high is None else pt.minimum(high, prior.upper[k])
+            origin = -known @ prior.centring[k] if kind == "ordered" and k == positions[0] else 0.0
+            entry, unit = entries[positions.index(k)], parameters.natural_units[k]
+            frees[k] = entry if is_free else _to_free(entry, low, high, origin, unit)
+            values[k], log_slope = _from_free(frees[k], low, high, origin, unit)
+            log_slopes.append(log_slope)
+            return values[k]
+
+        def place_correlation(k: int, centre: Any, squared_reach: Any) -> Any:
+            if k not in positions:
+                return known[k]
+            # In the factor's first column the centre is the number 0, and the whole range is open.
+            if isinstance(centre, int):
+                return place(k)
+            return place(k, centre - pt.sqrt(squared_reach), centre + pt.sqrt(squared_reach))
+
         if kind == "correlation":
-            among_rules = [k for k, (later, _) in parameters.pairs.items() if later < len(order)]
-            sequence = [k for k in parameters.in_cholesky_order(order) if k in positions or k in among_rules]
-        factor: dict[tuple[int, int], Any] = {}
-        unexplained: dict[int, Any] = {}
-        for k in sequence:
-            low: Any = prior.lower[k] if np.isfinite(prior.lower[k]) else None
-            high: Any = prior.upper[k] if np.isfinite(prior.upper[k]) else None
-            if kind == "ordered" and k - 1 in values:
-                low = values[k - 1] if low is None else pt.maximum(values[k - 1], low)
-            elif kind == "correlation":
-                row, column = parameters.cholesky_cell(k, order)
-                centre = sum(factor[row, j] * factor[column, j] for j in range(column))
-                reach = pt.sqrt(unexplained.get(row, 1.0) * unexplained.get(column, 1.0)) if column else 1.0
-                low, high = (
-                    (pt.maximum(centre - reach, low), pt.minimum(centre + reach, high)) if column else (low, high)
-                )
-            if k in positions:
-                origin = -known @ prior.centring[k] if kind == "ordered" and k == positions[0] else 0.0
-                entry, unit = entries[positions.index(k)], parameters.natural_units[k]
-                frees[k] = entry if is_free else _to_free(entry, low, high, origin, unit)
-                values[k], log_slope = _from_free(frees[k], low, high, origin, unit)
-                log_jacobian += log_slope
-            if kind == "correlation":
-                partial = (values.get(k, known[k]) - centre) / reach
-                factor[row, column] = partial * pt.sqrt(unexplained.get(row, np.float64(1)))
-                unexplained[row] = unexplained.get(row, 1.0) * (1 - partial**2)
+            parameters.matrix_of(positions[0]).walk(place_correlation, positions)
+        else:
+            for k in positions:
+                place(k, values.get(k - 1) if kind == "ordered" else None)
         other = values if is_free else frees
-        return pt.stack([other[k] for k in positions]).reshape(self._shape), log_jacobian
+        return pt.stack([other[k] for k in positions]).reshape(self._shape), pt.sum(pt.stack(log_slopes))
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return self._walk(value, inputs, is_free=False)[0]

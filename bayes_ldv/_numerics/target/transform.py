@@ -1,8 +1,10 @@
 """Map unconstrained numbers to parameters, one at a time, each into the interval that the earlier ones leave open.
 
 So a sigma is positive, cutpoints are ordered and every correlation matrix is positive definite by construction,
-whichever entries a user holds fixed or bounds by a prior. The same pass gives the log Jacobian and those default
-priors that are not normal. Derivatives ride along as imaginary parts, which is exact (the complex-step method).
+whichever entries a user holds fixed or bounds by a prior. The same pass gives the log Jacobian. Derivatives
+ride along as imaginary parts, which is exact (the complex-step method).
+
+The walk through a correlation matrix is that of `CorrelationMatrix.walk`, written again because it must be compiled.
 """
 
 import math
@@ -35,24 +37,29 @@ def _power(x: complex, exponent: float) -> complex:
 
 @procedure
 def constrain(context: int, free_at: int, out_at: int) -> int:
-    """Row 0 of `out`: the constrained parameters, the log prior and the log Jacobian. Row 1 + k: their derivatives."""
+    """Row 0 of `out`: the constrained parameters and the log Jacobian. Row 1 + k: their derivatives."""
     header = integers(context, 4)
     count, side = header[0], header[1]
-    steps, numbers = integers(header[2], (count, 4)), floats(header[3], (count, 4))
-    free, out = floats(free_at, 1 << 30), floats(out_at, (1 + count, count + 2))
+    steps, numbers = integers(header[2], (count, 5)), floats(header[3], (count, 2))
+    free, out = floats(free_at, 1 << 30), floats(out_at, (1 + count, count + 1))
     # The Cholesky factor, whose diagonal holds each row's unexplained variance; then the parameters.
     work = np.empty((side + 1, max(side, count)), dtype=np.complex128)
+    for k in range(count + 1):
+        for j in range(count + 1):
+            out[k, j] = 0.0
     for seed in range(count):
-        log_prior, log_jacobian = 0j, 0j
+        first, log_jacobian = steps[seed, 4], 0j
         for row in range(side):
             work[row, row] = 1.0
-        for k in range(count):
+        for k in range(first, count):
+            if steps[k, 4] != first:
+                break
             kind, row, column = steps[k, 0], steps[k, 2], steps[k, 3]
-            lower, upper, weight = numbers[k, 0], numbers[k, 1], numbers[k, 2]
+            lower, upper = numbers[k, 0], numbers[k, 1]
             a = complex(free[steps[k, 1]], _TINY if k == seed else 0.0)
             low, high, centre, reach = complex(-math.inf, 0.0), complex(math.inf, 0.0), 0j, 0j
-            if kind == ORDERED and row >= 0:
-                low = work[side, row]
+            if kind == ORDERED and k > first:
+                low = work[side, k - 1]
             elif kind == CORRELATION:
                 for j in range(column):
                     centre += work[row, j] * work[column, j]
@@ -78,6 +85,7 @@ def constrain(context: int, free_at: int, out_at: int) -> int:
             else:
                 value = a
             work[side, k] = value
+            out[0, k], out[1 + seed, k] = value.real, value.imag / _TINY
 
             if kind == CORRELATION:
                 partial = (value - centre) * _power(reach, -1.0)
@@ -86,13 +94,8 @@ def constrain(context: int, free_at: int, out_at: int) -> int:
                     return 1
                 work[row, column] = partial * _power(work[row, row], 0.5)
                 work[row, row] *= unexplained
-                log_prior += weight * _log(unexplained) + numbers[k, 3] * _log((1.0 - value) * (1.0 + value))
-            elif weight:
-                logarithm = _log(value)
-                log_prior -= 0.5 * weight * logarithm * logarithm + logarithm
-        for k in range(count + 2):
-            value = work[side, k] if k < count else (log_prior if k == count else log_jacobian)
-            out[0, k], out[1 + seed, k] = value.real, value.imag / _TINY
+        out[0, count] += log_jacobian.real if seed == first else 0.0
+        out[1 + seed, count] = log_jacobian.imag / _TINY
     return 0
 
 
@@ -121,7 +124,7 @@ class Transform:
     def __call__(self, free: Array) -> tuple[Array, Array]:
         """All parameters, and the Jacobian of the constrained ones. NaN where the held values cannot be met."""
         count = len(self.steps)
-        values, out = free.copy(), np.empty((1 + count, count + 2))
+        values, out = free.copy(), np.empty((1 + count, count + 1))
         if count and constrain(self.context, values, out):
             out[:] = np.nan
         values[self.positions] = out[0, :count]
@@ -130,7 +133,7 @@ class Transform:
     def of_draws(self, free: Array) -> Array:
         """The parameters for each row of `free`."""
         count = len(self.steps)
-        values, out = np.array(free, order="C"), np.empty((len(free), 1 + count, count + 2))
+        values, out = np.array(free, order="C"), np.empty((len(free), 1 + count, count + 1))
         if count:
             context, first_in, first_out = address_of(self.context), address_of(values), address_of(out)
             for row in range(len(free)):
@@ -141,7 +144,9 @@ class Transform:
     @cached_property
     def ends(self) -> Indices:
         """How many finite ends each step's interval has: 2 for a tanh, 1 for an exp, 0 for the identity."""
-        has_low = np.isfinite(self.numbers[:, 0]) | ((self.steps[:, 0] == ORDERED) & (self.steps[:, 2] >= 0))
+        has_low = np.isfinite(self.numbers[:, 0]) | (
+            (self.steps[:, 0] == ORDERED) & (self.steps[:, 4] < np.arange(len(self.steps)))
+        )
         return np.where(self.steps[:, 0] == CORRELATION, 2, has_low.astype(int) + np.isfinite(self.numbers[:, 1]))
 
     def invert(self, values: Array, units: Array) -> Array:

@@ -22,7 +22,7 @@ from bayes_ldv._numerics.compiler import (
 )
 from bayes_ldv._numerics.elementary import dot
 
-WORDS = 17
+WORDS = 16
 (
     N_PARAMETERS,
     N_FREE,
@@ -30,9 +30,8 @@ WORDS = 17
     AXES,
     CONSTRAIN,
     TRANSFORM,
-    NORMAL_PRIOR,
-    NORMAL_CENTRE,
-    OTHER_PRIOR,
+    LOG_PRIOR,
+    PRIOR,
     WITH_JACOBIAN,
     GAIN,
     BASIS,
@@ -66,8 +65,8 @@ def log_density(context: int, z_at: int, gradient_at: int) -> float:
     size, n_free = word[N_PARAMETERS], word[N_FREE]
     z, gradient, axes = floats(z_at, n_free), floats(gradient_at, n_free), floats(word[AXES], (size, n_free))
     count = integers(word[TRANSFORM], 4)[0]
-    steps = integers(integers(word[TRANSFORM], 4)[2], (count, 4))
-    work, mapped = np.empty((7, size)), np.empty((1 + count, count + 2))
+    steps = integers(integers(word[TRANSFORM], 4)[2], (count, 5))
+    work, mapped = np.empty((7, size)), np.empty((1 + count, count + 1))
     point, centred, rotated, slope, pull, residual, growth = (
         work[0],
         work[1],
@@ -78,7 +77,7 @@ def log_density(context: int, z_at: int, gradient_at: int) -> float:
         work[6],
     )
     for j in range(size):
-        point[j], residual[j] = floats(word[ORIGIN], size)[j], -floats(word[NORMAL_CENTRE], size)[j]
+        point[j] = floats(word[ORIGIN], size)[j]
         rotated[j], pull[j] = 0.0, 0.0
         slope[j] = 0.0 if word[EVALUATE] else floats(word[LIKELIHOOD], size)[j]
     for j in range(n_free):
@@ -91,7 +90,7 @@ def log_density(context: int, z_at: int, gradient_at: int) -> float:
             return -math.inf
         for k in range(count):
             point[steps[k, 1]] = mapped[0, k]
-        total = mapped[0, count] + word[WITH_JACOBIAN] * mapped[0, count + 1]
+        total = word[WITH_JACOBIAN] * mapped[0, count]
     gain, basis = floats(word[GAIN], (2, size)), floats(word[BASIS], (size, size))
     log_gain = dot(size, gain[1], point)
     for j in range(size):
@@ -109,20 +108,13 @@ def log_density(context: int, z_at: int, gradient_at: int) -> float:
         by_log_gain += pull[j] * centred[j] * gain[0, j]
     for j in range(size):
         pull[j] = pull[j] * growth[j] + by_log_gain * gain[1, j]
-    if word[NORMAL_PRIOR]:
-        root = floats(word[NORMAL_PRIOR], (size, size))
-        _add_product(root, point, residual)
-        for j in range(size):
-            total -= 0.5 * residual[j] * residual[j]
-            residual[j] = -residual[j]
-        _add_transposed_product(root, residual, pull)
-    if word[OTHER_PRIOR]:
-        total += call_routine(word[OTHER_PRIOR], (at(point), at(pull)))
+    if word[LOG_PRIOR]:
+        total += call_routine(word[LOG_PRIOR], (word[PRIOR], at(point), at(pull)))
     for k in range(count):
         residual[k] = pull[steps[k, 1]]
     for k in range(count):
         slopes = mapped[1 + k]
-        pull[steps[k, 1]] = dot(count, slopes, residual) + slopes[count] + word[WITH_JACOBIAN] * slopes[count + 1]
+        pull[steps[k, 1]] = dot(count, slopes, residual) + word[WITH_JACOBIAN] * slopes[count]
     _add_transposed_product(axes, pull, gradient)
     keep(work)
     return total if math.isfinite(total) else -math.inf

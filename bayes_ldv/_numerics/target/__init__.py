@@ -1,0 +1,1 @@
+"""The function that optimisers climb and the sampler explores: likelihood and prior, in unconstrained coordinates."""
