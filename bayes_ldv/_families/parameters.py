@@ -277,7 +277,7 @@ class Parameters:
         return self.basis @ self.centred(theta)
 
     def correlation_matrices(self, theta: Array) -> Array:
-        """The errors' matrix in each regime, over the rules and its outcome; or the one matrix, if there is no regime."""
+        """The errors' matrix in each regime, over the rules and its outcome; or just one, if there is no regime."""
         return self.errors.matrices(theta)
 
     def room(self, centred: Array) -> Array:

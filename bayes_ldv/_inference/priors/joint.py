@@ -93,7 +93,7 @@ class Prior:
         return bool(((self.source == OWN) & (self.parameters.gain[0] != 0)).any())
 
     def is_lkj(self, matrix: CorrelationMatrix) -> bool:
-        """Once the user sets the prior of any of its correlations, the others get the one-rule default, each on its own."""
+        """Once the user sets the prior of any of its correlations, each of the others gets the one-rule default."""
         return bool((self.source[matrix.positions] == DEFAULT).all())
 
     @cached_property

@@ -16,7 +16,7 @@ SIZE, N_NORMAL, ROOT, CENTRE, N_UNIVARIATE, FORMS, NUMBERS, N_MATRICES, SIDE, PL
 
 @compiled
 def _add_log_determinant(power: float, places: Indices, theta: Array, gradient: Array) -> float:
-    """power * log det of the correlation matrix whose entries stand at `places`, with the identity's where that is -1."""
+    """power * log det of the correlation matrix whose entries stand at `places`; -1 marks the identity's."""
     side = len(places)
     matrix, determinant = np.empty((side, side)), 1.0
     for i in range(side):

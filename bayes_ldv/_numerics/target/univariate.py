@@ -98,7 +98,7 @@ COMPILED: dict[str, Callable[..., Standardised]] = {
 class Univariate:
     """shift + factor * x, where x has the distribution that PyMC gives this name and these keywords.
 
-    For instance Univariate("Gamma", {"alpha": 2, "beta": 0.1}, shift=2). `COMPILED` lists the names. PyMC is not needed.
+    For instance Univariate("Gamma", {"alpha": 2, "beta": 0.1}, shift=2). `COMPILED` lists the names.
     """
 
     name: str
