@@ -32,8 +32,8 @@ def number_pattern(decimal: str, thousands: str | None = None) -> str:
 
 
 ANY_NUMBER = f"(?:{number_pattern('.')}|{number_pattern(',')})"
-# Such as 12%, $1,200, (35) and <5: not read as numbers, but a sign that the column is no factor.
-DECORATED_NUMBER = f"[-(<>]?[$€£¥₽]?[{SPACES}]?{ANY_NUMBER}[{SPACES}]?[%$€£¥₽)]?"
+# Such as 12%, $1,200, (35), 1.5- and <5: not read as numbers, but a sign that the column is no factor.
+DECORATED_NUMBER = f"(?:[-(<>]?[$€£¥₽]?[{SPACES}]?{ANY_NUMBER}[{SPACES}]?[%$€£¥₽)]?|[0-9]+[.,][0-9]+-)"
 
 
 def cell_bytes(cells: pa.Array) -> np.ndarray:

@@ -53,6 +53,7 @@ DESCRIPTIONS = {
     "labels": [["Respondent", "Age at interview", "Has a job"]],
     "SurveyMonkey": [["", "Open-Ended Response", "Response"]],
     "units": [["", "years", "0/1"]],
+    "no units": [["", "-", "-"]],
     "one unit": [["", "[a]", ""]],
     "labels and units": [["Respondent", "Age at interview", "Has a job"], ["-", "yr", "%"]],
 }
@@ -100,9 +101,32 @@ def test_an_odd_first_observation_is_kept(tmp_path, rows):
 @pytest.mark.parametrize("periods", [["2020", "2021"], ["2021 ", "2020 "], ["2020-Q1", "2020-Q2"]])
 def test_commas_inside_a_key(tmp_path, delimiter, periods):
     rows = [["freq,unit,geo\\TIME", *periods], ["A,PC,AT", "0.5 ", "1"], ["A,PC,BE", "1.5 ", ": "]]
-    frame = read_noting(saved(tmp_path, "\n".join(map(delimiter.join, rows))), "',' fits too", missing=":")
+    frame = read_noting(saved(tmp_path, "\n".join(map(delimiter.join, rows))), "',' fits too")
     assert list(frame) == [name.strip() for name in rows[0]]
     assert list(values(frame).values()) == [["A,PC,AT", "A,PC,BE"], [0.5, 1.5], [1, None]]
+
+
+def test_eurostat_s_flags_and_missing_values(tmp_path):
+    path = saved(
+        tmp_path, "unit,geo\\TIME_PERIOD\t2020 \t2021 \nPC,AT\t: \t1.5 p\nPC,BE\t: c\t2.5 \nPC,DE\t-2 be\t: \n"
+    )
+    assert values(read_noting(path, "flags").iloc[:, 1:]) == {"2020": [None, None, -2], "2021": [1.5, 2.5, None]}
+    assert read_noting(path, "flags", types={"2021": "text"})["2021"][0] == "1.5 p"
+
+
+@pytest.mark.parametrize(
+    ("text", "note", "expected"),
+    [
+        ("a,b\n1,x\na,b\n2,y\n3,x\n4,x\n", "repeat the names, first line 3", ["x", "y", "x", "x"]),
+        ("a,b\nAge in years,Sex\n1,f\n2,m\n3,f\n4,m\n", "under the names", ["f", "m", "f", "m"]),
+        ('"a" "b"\n"3" 1 "a \\"b c\\""\n"7" 2 "d"\n', "row names", ['a "b c"', "d"]),
+        ('"Title"\n"a","b"\n"x","u"\n"y","v"\n', "names from line 2", ["u", "v"]),
+        ("a,b\n1,New\u00a0York\n2,New York\n", None, ["New York"] * 2),
+        ("a,b\n1,1.5-\n2,2.5-\n3,3\n", "among numbers", ["1.5-", "2.5-", "3"]),
+    ],
+)
+def test_other_habits_of_programs(tmp_path, text, note, expected):
+    assert read_noting(saved(tmp_path, text), note).b.tolist() == expected
 
 
 def test_years_are_names_unless_the_data_look_like_them(tmp_path):

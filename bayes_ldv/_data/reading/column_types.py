@@ -133,9 +133,9 @@ def _booleans(cells: pa.Array) -> pd.Series | None:
 
 def _text(cells: pa.Array) -> pd.Series:
     column = pd.Series(pd.array(cells, dtype="str"))
-    # An accent can be stored in two ways that look the same, and would make two levels of one.
-    if cell_bytes(cells).max(initial=0) > 127 and pc.match_substring_regex(cells, r"\pM").true_count:
-        return column.str.normalize("NFC")
+    # An accent or a space can be stored in two ways that look the same, and would make two levels of one.
+    if cell_bytes(cells).max(initial=0) > 127 and pc.match_substring_regex(cells, "\\pM|\u00a0").true_count:
+        return column.str.normalize("NFC").str.replace("\u00a0", " ")
     return column
 
 

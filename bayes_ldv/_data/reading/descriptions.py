@@ -45,6 +45,8 @@ def _recurs(cell: str, j: int, below: Sequence[list[str]]) -> bool:
 def _describes(names: list[str], cells: list[str], below: Sequence[list[str]]) -> bool:
     if _is_surveymonkey(cells, below):
         return True
+    if set(cells) - {""} == {"-"}:  # no column has a unit
+        return not any(_recurs("-", j, below) for j in range(len(cells)))
     words = {j: cell for j, cell in enumerate(cells) if cell not in ("", "-", *MISSING)}
     # A first respondent who refused to answer is data. Such answers come again, or stand beside numbers.
     if any(is_number(cell) or _recurs(cell, j, below) for j, cell in words.items()):
@@ -60,8 +62,14 @@ def _describes(names: list[str], cells: list[str], below: Sequence[list[str]]) -
         return True
     # Phrases under names that are codes. Under other phrases, they may be the names and those a title.
     are_codes = all(names[1:]) and not any(" " in name for name in names)
-    phrases = {cell for cell in over_numbers if " " in cell}
-    return are_codes and len(over_numbers) == len(numeric) > 1 and 2 * len(phrases) >= max(len(numeric), 3)
+    foreign = [cell for j, cell in words.items() if j in numeric or _has_few_values(j, below)]
+    is_phrased = len(set(foreign)) > 1 and any(" " in cell for cell in foreign)
+    return are_codes and is_phrased and len(over_numbers) == len(numeric) > 0
+
+
+def _has_few_values(j: int, below: Sequence[list[str]]) -> bool:
+    cells = [row[j] for row in below if j < len(row)]
+    return 2 * len(set(cells)) <= len(cells)
 
 
 def _is_question(cell: str) -> bool:

@@ -19,6 +19,7 @@ from bayes_ldv._data.reading.parquet import read_parquet
 from bayes_ldv._data.reading.read_log import ReadLog
 from bayes_ldv._data.reading.text.decoding import as_utf8
 from bayes_ldv._data.reading.text.delimited import split_text
+from bayes_ldv._data.reading.text.eurostat import without_flags
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, suggestion, warn
 
 _MOST_NOTES = 10
@@ -101,7 +102,8 @@ def _read(file: BinaryIO, file_format: str, options: Options, log: ReadLog) -> p
     match file_format:
         case "text":
             grid = split_text(as_utf8(file.read(), options.encoding, log), options, log)
-            return typed_frame(grid.keep(data_rows(grid, options, log)), options, log)
+            grid = without_flags(grid.keep(data_rows(grid, options, log)), options, log)
+            return typed_frame(grid, options, log)
         case "Excel":
             return read_excel(file, options, log)
         case "Stata" | "SPSS" | "SAS":

@@ -1,6 +1,8 @@
 """Where the table lies among a file's rows: below any title, and above any notes or totals."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayes_ldv._data.numerals import MISSING
 from bayes_ldv._data.reading.descriptions import described, is_survey_export
@@ -69,7 +71,7 @@ def _guess_header(rows: list[Row], unit: str, log: ReadLog) -> int:
         return 2 * (len(cells) + (0 not in cells and 0 in used)) > len(used)
 
     position = next((i for i, cells in enumerate(filled) if is_wide(cells)), 0)
-    if used - {0} <= filled[position].keys() <= used | {0} and described(table[position], table[position + 1 :]):
+    if used - {0} <= filled[position].keys() and described(table[position], table[position + 1 :]):
         return position
     # A title can be cut up by its own commas. It shows by the full row of names that follows it.
     for later in range(position + 1, min(position + 20, len(rows))):
@@ -103,6 +105,8 @@ def data_rows(grid: Grid, options: Options, log: ReadLog) -> np.ndarray:
     """Marks the observations: not the empty rows, the skipped ones, or notes under the table."""
     counts = grid.filled()
     keep = (counts > 0) & ~np.isin(grid.lines, log.described)
+    if not options.keeps_all_rows:
+        _drop_repeated_names(grid, keep, log)
     if options.skip is not None:
         keep &= ~np.isin(grid.lines, list(options.skip))
     elif keep.any():
@@ -111,6 +115,23 @@ def data_rows(grid: Grid, options: Options, log: ReadLog) -> np.ndarray:
         raise DataError("It has column names but no rows of data.")
     check_labelled_totals(grid, np.flatnonzero(keep), options, log)
     return keep
+
+
+def _drop_repeated_names(grid: Grid, keep: np.ndarray, log: ReadLog) -> None:
+    """Files that were joined end to end each bring their names."""
+    named = [(name, cells) for name, cells in zip(grid.names, grid.columns, strict=True) if name]
+    if len(named) < 2 or any(pa.types.is_floating(cells.type) for _, cells in named):
+        return
+    repeats = keep.copy()
+    for name, cells in named:
+        repeats &= np.asarray(pc.equal(cells, name).fill_null(False))
+        if not repeats.any():
+            return
+    keep &= ~repeats
+    log.notes.append(
+        f"Left out {repeats.sum()} row(s) that repeat the names, first {grid.place(int(repeats.argmax()))}; "
+        "skip=[] keeps them."
+    )
 
 
 def _drop_notes(grid: Grid, counts: np.ndarray, keep: np.ndarray, log: ReadLog) -> None:

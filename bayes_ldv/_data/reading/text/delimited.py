@@ -31,6 +31,8 @@ def split_text(data: bytes, options: Options, log: ReadLog) -> Grid:
     declared = re.match(rb'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\n)', data)
     if declared:
         data = data[declared.end() :]  # its line stays, empty, so that lines keep their numbers
+    if data.startswith(b'"') and b"\\" in data and re.search(rb'\\"\w', data):
+        data = data.replace(b'\\"', b'""')  # R's write.table puts a backslash before a quotation mark in a cell
     delimiter = options.delimiter or (declared[1].decode() if declared else _guess_delimiter(data, options, log))
     log.settings["delimiter"] = delimiter
     top = list(islice(_records(data, delimiter), SAMPLE_ROWS + (options.header or 0)))

@@ -19,6 +19,8 @@ def name_row_names(top: list[Row], data: bytes, delimiter: str, options: Options
         return
     lines = data[: 2**24].split(b"\n", rows[-1][0])
     is_quoted = all(text.startswith(b'"') for line, _ in rows[start:] for text in lines[line - 1 : line])
+    if len(names) == 1 and not is_number(body[0][0]) and lines[rows[start + 1][0] - 1].endswith(b'"'):
+        return  # as likely a title above two names
     if any(cells[-1].strip() for cells in body) and (is_quoted or _is_no_split_cell(body, delimiter)):
         name = next(name for name in ("row" + "_" * n for n in range(len(names) + 1)) if name not in names)
         names.insert(0, name)
