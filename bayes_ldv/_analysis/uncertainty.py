@@ -3,8 +3,7 @@
 import html
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from bayes_ldv._families.estimate import BOUNDARY, SEPARATED
 from bayes_ldv._families.links import Link
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.threads import one_blas_thread
 
 type Function = Callable[[Array], Array]
 
@@ -25,13 +25,6 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 _STEP = 2e-3
 # How near to 0 or 1 the optimiser leaves a probability that separation decides.
 _CERTAIN = 1e-8
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def slopes(function: Function, theta: Array, directions: Array, step: float = _STEP) -> Iterator[Array]:
@@ -114,7 +107,7 @@ class Uncertainty:
         """
         if (thetas := self.result.thetas) is not None:
             # Each draw's products are too short for BLAS threads, which only spin between them.
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            with one_blas_thread():
                 return self.of_draws(map(function, self.each(thetas)), len(thetas))
         return self.delta(function, self.result.theta, link, index)
 

@@ -10,6 +10,7 @@ from bayes_ldv._api.model import Model
 from bayes_ldv._api.specification import FACTORIES, Specification
 from bayes_ldv._errors import SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
+from bayes_ldv._numerics.threads import one_blas_thread
 
 # What the body of a factory returns: the family, and the priors as the user gave them.
 type Definition = tuple[Family, Any]
@@ -62,9 +63,10 @@ def factory[**P](function: Callable[P, Definition]) -> Callable[P, Model]:
         data, priors = call.arguments.pop("data"), call.arguments.pop("priors")
         # The copy keeps a model from changing with a list or a dict that the caller goes on to edit.
         specification = Specification(checked, copy.deepcopy(dict(call.arguments)))
-        return Model._build(
-            specification, *inspect.unwrap(checked)(data=data, priors=priors, **specification.arguments)
-        )
+        # A seed's draws depend on the last digits of the moments that are computed here.
+        with one_blas_thread():
+            definition = inspect.unwrap(checked)(data=data, priors=priors, **specification.arguments)
+        return Model._build(specification, *definition)
 
     own = inspect.cleandoc(function.__doc__ or "")
     shared = [

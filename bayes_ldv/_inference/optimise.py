@@ -42,7 +42,7 @@ def explore(
     family: Family,
     prior: Prior,
     *,
-    held: Array | None = None,
+    fixed: Array | None = None,
     anchor: Array | None = None,
     start: Array | None = None,
     search: bool = True,
@@ -50,8 +50,8 @@ def explore(
 ) -> Landscape:
     """Climb from `start`, where it has values, and otherwise from `anchor`, by default the family's own start."""
     anchor = family.start(plain_fit) if anchor is None else anchor
-    held = np.full(len(anchor), np.nan) if held is None else held
-    space = Space(prior, anchor, held, for_sampling=jacobian)
+    fixed = np.full(len(anchor), np.nan) if fixed is None else fixed
+    space = Space(prior, anchor, fixed, for_sampling=jacobian)
     target = Target(family.likelihood, space, jacobian=jacobian)
     z = space.z_of(anchor if start is None else np.where(np.isnan(start), anchor, start))
     if not np.isfinite(target(z)[0]):
@@ -64,14 +64,14 @@ def explore(
 
 def maximum_likelihood(
     family: Family,
-    held: Array | None = None,
+    fixed: Array | None = None,
     *,
     anchor: Array | None = None,
     start: Array | None = None,
     covariance: CovarianceChoice | None = None,
     search: bool = True,
 ) -> Estimate:
-    landscape = explore(family, Prior(family.parameters, FLAT), held=held, anchor=anchor, start=start, search=search)
+    landscape = explore(family, Prior(family.parameters, FLAT), fixed=fixed, anchor=anchor, start=start, search=search)
     return _estimate("mle", family, landscape, covariance or CovarianceChoice(family))
 
 

@@ -43,31 +43,31 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
     rows = np.where((space.ends > 0)[:, None], space.axes, slopes)
     if (ordered := parameters.kinds == "ordered").any():
         rows[ordered] = slopes[ordered]
-    on_ridge: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
-    at_edge = pressed | (on_ridge & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
+    is_flat: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
+    at_edge = pressed | (is_flat & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
     # A singular matrix is the edge for all the correlations of its row together.
     for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
         matrix = parameters.matrix_of(position)
         row = matrix.pairs[position][0]
         if row < len(matrix.order):
             # Two rules that are one leave their correlations with any other error no room to differ.
-            at_edge[matrix.positions] |= on_ridge[matrix.positions]
+            at_edge[matrix.positions] |= is_flat[matrix.positions]
         at_edge[[other for other, pair in matrix.pairs.items() if pair[0] == row]] = True
     # Under separation the ridge is a straight line in the coefficients alone. The start may be far along it already.
     is_bounded = space.ends[space.is_free] > 0
     points = peak.z, space.from_no_effects(peak.z)
     ways = (peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, point)) for point in points)
     runs_off = any(np.linalg.norm(way) > max(0.05, 100 * np.linalg.norm(way[is_bounded])) for way in ways)
-    if runs_off and (on_ridge & (parameters.gain[1] != 0)).any():
-        # With scale=, a level ridge bends, and may lead as far from the start. Separation also fits some row exactly.
+    if runs_off and (is_flat & (parameters.gain[1] != 0)).any():
+        # With scale=, a curved ridge may lead as far from the start. Separation also fits some row exactly.
         runs_off = np.abs(target.likelihood.by_unit(parameters.for_kernels(space.theta(peak.z)))).min() < _EXACT_FIT
     status = np.select(
         [
-            space.is_held,
+            space.is_fixed,
             ~space.is_free,
             at_edge,
-            on_ridge & runs_off & (parameters.kinds != "correlation"),
-            on_ridge,
+            is_flat & runs_off & (parameters.kinds != "correlation"),
+            is_flat,
         ],
         [FIXED, UNIDENTIFIED, BOUNDARY, SEPARATED, UNIDENTIFIED],
         ESTIMATED,

@@ -16,29 +16,29 @@ _LOG_LIMITS = (-18.0, 25.0)
 class Space:
     """z = 0 is at `anchor` for unbounded parameters, and at a neutral value for bounded ones.
 
-    `held` has a value for each parameter that is fixed, and NaN elsewhere. Unless `for_sampling`, two things
+    `fixed` has a value for each parameter that is fixed, and NaN elsewhere. Unless `for_sampling`, two things
     differ. Correlations that no row informs stay at a partial correlation of 0, since nothing would move them. And
     cutpoints are unbounded: the likelihood keeps them in order, and under separation they run off in a straight line.
     """
 
-    def __init__(self, prior: Prior, anchor: Array, held: Array, *, for_sampling: bool) -> None:
+    def __init__(self, prior: Prior, anchor: Array, fixed: Array, *, for_sampling: bool) -> None:
         self.prior, self.parameters = prior, prior.parameters
         parameters = self.parameters
-        self.is_held: Mask = ~np.isnan(held)
-        self.is_natural = prior.is_natural or bool((self.is_held & (held != 0) & (parameters.gain[0] != 0)).any())
+        self.is_fixed: Mask = ~np.isnan(fixed)
+        self.is_natural = prior.is_natural or bool((self.is_fixed & (fixed != 0) & (parameters.gain[0] != 0)).any())
         is_cutpoint = parameters.kinds == "ordered"
         needs_order = for_sampling or np.isfinite([prior.lower[is_cutpoint], prior.upper[is_cutpoint]]).any()
-        self.transform = self._transform(held, parameters.ordered if needs_order else [])
-        self.is_free = ~self.is_held
+        self.transform = self._transform(fixed, parameters.ordered if needs_order else [])
+        self.is_free = ~self.is_fixed
         self.is_free[parameters.hidden] &= for_sampling
-        self.ends = np.zeros(len(held), dtype=int)
+        self.ends = np.zeros(len(fixed), dtype=int)
         self.ends[self.transform.positions] = self.transform.ends
-        self._held = held
+        self._fixed = fixed
 
         start = self._unconstrain(anchor)
         neutral = np.where(self.ends == 1, np.log(parameters.natural_units), 0.0)
         self.origin = np.where(self.ends > 0, neutral, start)
-        self.axes = np.eye(len(held))
+        self.axes = np.eye(len(fixed))
         if (linear := self.is_free & (self.ends == 0)).any():
             effect = parameters.basis @ self._centring(self.transform(start)[0]) @ self._slopes(start)[:, linear]
             root = np.linalg.qr(effect / parameters.units[:, None], mode="r")
@@ -48,9 +48,9 @@ class Space:
         self.lower = np.select([ends == 2, ends == 1], [-_TANH_LIMIT, _LOG_LIMITS[0]], -np.inf)
         self.upper = np.select([ends == 2, ends == 1], [_TANH_LIMIT, _LOG_LIMITS[1]], np.inf)
 
-    def _transform(self, held: Array, ordered: list[Indices]) -> Transform:
+    def _transform(self, fixed: Array, ordered: list[Indices]) -> Transform:
         parameters, prior = self.parameters, self.prior
-        lower, upper = np.where(self.is_held, held, prior.lower), np.where(self.is_held, held, prior.upper)
+        lower, upper = np.where(self.is_fixed, fixed, prior.lower), np.where(self.is_fixed, fixed, prior.upper)
         is_scalar = ~np.isin(parameters.kinds, ("ordered", "correlation"))
         scalars = np.flatnonzero(np.isfinite([prior.lower, prior.upper]).any(axis=0) & is_scalar)
         steps = [(SCALAR, k, 0, 0, number) for number, k in enumerate(scalars.tolist())]
@@ -67,7 +67,7 @@ class Space:
         return Transform(table, np.column_stack([lower, upper])[table[:, 1]])
 
     def _unconstrain(self, theta: Array) -> Array:
-        point = self._with_held(theta if self.is_natural else self.parameters.centred(theta))
+        point = self._with_fixed(theta if self.is_natural else self.parameters.centred(theta))
         for adjust in (np.copy, self._roomiest):
             with np.errstate(invalid="ignore"):
                 free = self.transform.invert(adjust(point), self.parameters.natural_units)
@@ -78,16 +78,16 @@ class Space:
             "No valid set of parameters has the values that fix= or the priors demand. Loosen them."
         )
 
-    def _with_held(self, point: Array) -> Array:
-        """Put the held values in. Free cutpoints move along with held ones, so that they stay in order."""
+    def _with_fixed(self, point: Array) -> Array:
+        """Put the fixed values in. Free cutpoints move along with fixed ones, so that they stay in order."""
         moved = point.copy()
         for cutpoints in self.parameters.ordered:
-            if len(pinned := cutpoints[self.is_held[cutpoints]]):
-                moved[cutpoints] += np.interp(point[cutpoints], point[pinned], (self._held - point)[pinned])
-        return np.where(self.is_held, self._held, moved)
+            if len(pinned := cutpoints[self.is_fixed[cutpoints]]):
+                moved[cutpoints] += np.interp(point[cutpoints], point[pinned], (self._fixed - point)[pinned])
+        return np.where(self.is_fixed, self._fixed, moved)
 
     def _roomiest(self, point: Array) -> Array:
-        """Held correlations may rule out the others' values. Move those as far from a singular matrix as they go."""
+        """Fixed correlations may rule out the others' values. Move those as far from a singular matrix as they go."""
         from scipy.optimize import minimize
 
         point = point.copy()
@@ -97,7 +97,7 @@ class Space:
             return -matrix.smallest_eigenvalue(point)
 
         for matrix in self.parameters.matrices:
-            if movable := [k for k in matrix.pairs if not self.is_held[k]]:
+            if movable := [k for k in matrix.pairs if not self.is_fixed[k]]:
                 bounds = np.column_stack([self.prior.lower, self.prior.upper])[movable]
                 point[movable] = minimize(nearness, bounds.mean(axis=1), (matrix, movable), bounds=bounds).x
         return point

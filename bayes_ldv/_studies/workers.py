@@ -8,14 +8,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from bayes_ldv._errors import SpecificationError
+from bayes_ldv._numerics.threads import thread_pools
 from bayes_ldv._studies.journal import Record, as_json
 
 type Task = Callable[[np.random.Generator], Record]
@@ -38,13 +38,8 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _attempt(task: Task, seed: int, replication: int) -> Record:
-    with _TURN, _thread_pools().limit(limits=1), warnings.catch_warnings(action="ignore"):
+    with _TURN, thread_pools().limit(limits=1), warnings.catch_warnings(action="ignore"):
         began = time.process_time()
         try:
             outcome = {"result": as_json(task(generator(seed, replication)))}

@@ -15,6 +15,7 @@ from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.pymc_model.build import _add_block
 from bayes_ldv._inference.space import Space
 from bayes_ldv._numerics.target.univariate import Univariate
+from tests.seeds import shifted
 
 
 @pytest.fixture
@@ -43,7 +44,7 @@ def by_hand(theta):
 
 def test_draws_have_the_margins_that_are_described(parameters):
     prior = Prior(parameters)
-    draws, words = sample_prior(prior, np.random.default_rng(0), 2000).T, prior.describe()
+    draws, words = sample_prior(prior, np.random.default_rng(shifted(0)), 2000).T, prior.describe()
     assert words["rho[a|c]"].startswith("Beta(2.5, 2.5)")
     assert words["rho_u[y|z]"].startswith("Beta(3, 3)")
     assert words["nu"] == "2 + Gamma(alpha=2, beta=0.1) on (2, inf)"
@@ -55,7 +56,7 @@ def test_draws_have_the_margins_that_are_described(parameters):
 @pytest.mark.parametrize("priors", [None, {"rho_u[x|z]": "Uniform(0, 0.9)", "nu": "Exponential(0.1)"}])
 def test_the_compiled_prior_and_walk_agree_with_their_twins_in_pymc(parameters, priors):
     prior = Prior(parameters, priors)
-    draws = sample_prior(prior, np.random.default_rng(0), 4)
+    draws = sample_prior(prior, np.random.default_rng(shifted(0)), 4)
     space = Space(prior, draws[0], np.nan * draws[0], for_sampling=True)
     assert_allclose([space.theta(space.z_of(theta)) for theta in draws], draws, atol=1e-9)
     coords = {dim: labels for block in parameters.blocks.values() for dim, labels in block.coords.items()}
@@ -100,7 +101,7 @@ def test_each_block_keeps_its_own_range(parameters):
 
 def test_held_correlations_of_a_second_matrix_leave_a_valid_start(parameters):
     prior = Prior(parameters)
-    anchor = sample_prior(prior, np.random.default_rng(0), 1)[0]
+    anchor = sample_prior(prior, np.random.default_rng(shifted(0)), 1)[0]
     held = parameters.partial({"rho_u[w|x]": 0.95, "rho_u[y|z]": -0.95, "rho_u[x|y]": 0.95}, "fix=")
     space = Space(prior, anchor, held, for_sampling=False)
     theta = parameters.complete(space.theta(space.z_of(anchor)))

@@ -10,11 +10,12 @@ from scipy import stats
 
 import bayes_ldv as ldv
 from bayes_ldv._inference.optimise import explore
-from bayes_ldv._inference.posterior.preconditioning import FoldedTarget, laplace_charts
+from bayes_ldv._inference.posterior.preconditioning import FoldedTarget, laplace_approximations
 from bayes_ldv._inference.posterior.sampling import SamplerOptions, _run, sample_posterior
 from bayes_ldv._inference.priors.distributions import Distribution
 from bayes_ldv._inference.priors.draws import sample_prior
 from tests import cases
+from tests.seeds import shifted
 from tests.zoo import ZOO, simulated
 
 INTERPRETED = "FAST_COMPILE"
@@ -48,13 +49,13 @@ def test_the_sampler_and_pymc_have_one_density(name, priors):
     pymc_logp = remove_value_transforms(model.to_pymc()).compile_logp(mode=INTERPRETED)
     landscape = explore(model._family, model._prior, search=False, jacobian=True)
     target = landscape.target.on(model._family.likelihood.finer(6) or model._family.likelihood)
-    space, (chart,), gaps = target.space, laplace_charts(landscape), []
+    space, (normal,), gaps = target.space, laplace_approximations(landscape), []
     # The very function that nutpie calls, less the Jacobian of its coordinates, which is taken numerically.
-    sampler = FoldedTarget(target, [chart])
-    for x in np.random.default_rng(0).normal(size=(3, sampler.size)):
+    sampler = FoldedTarget(target, [normal])
+    for x in np.random.default_rng(shifted(0)).normal(size=(3, sampler.size)):
         moves = 1e-5 * np.eye(sampler.size)
         centre, *moved = space.transform.of_draws(
-            space.origin + (chart.centre + np.vstack([x, x + moves, x - moves]) @ chart.root.T) @ space.axes.T
+            space.origin + (normal.centre + np.vstack([x, x + moves, x - moves]) @ normal.root.T) @ space.axes.T
         )
         slopes = np.subtract(*np.split(np.array(moved), 2)) / 2e-5
         gaps.append(sampler.terms(x)[0] - np.linalg.slogdet(slopes)[1] - pymc_logp(pymc_point(model, centre)))
@@ -162,7 +163,7 @@ def test_the_model_can_be_extended_and_sampled_by_pymc():
 
 def test_every_correlation_has_the_same_symmetric_prior():
     model = ZOO["two_regimes"].build(simulated("two_regimes", 300))
-    draws = sample_prior(model._prior, np.random.default_rng(0), 4000)
+    draws = sample_prior(model._prior, np.random.default_rng(shifted(0)), 4000)
     assert set(model.priors.filter(like="rho")) == {"Beta(2.5, 2.5) on (-1, 1), from LKJ(2)"}
     for column in draws[:, -5:].T:
         assert stats.kstest(column, stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > 0.001
@@ -193,12 +194,12 @@ def test_prior_draws_follow_the_sampled_prior(name, priors):
     )
     sampled = _run(
         landscape.target,
-        laplace_charts(landscape),
+        laplace_approximations(landscape),
         SamplerOptions(1500, 2, 1, False, 300, 0.9),
         1,
-        np.random.default_rng(0),
+        np.random.default_rng(shifted(0)),
     ).draws
-    drawn = sample_prior(model._prior, np.random.default_rng(0), 3000)
+    drawn = sample_prior(model._prior, np.random.default_rng(shifted(0)), 3000)
     for label, first, second in zip(model.labels, sampled.reshape(3000, -1).T, drawn.T, strict=True):
         assert stats.ks_2samp(first, second).statistic < 0.07, label
 

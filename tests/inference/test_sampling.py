@@ -12,8 +12,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_ldv as ldv
+from bayes_ldv._inference.posterior import sampling
 from tests import cases
 from tests.zoo import ZOO, simulated
 
@@ -41,13 +43,30 @@ def test_a_small_probit_matches_brute_force(separated):
     assert_matches_grid(posterior, {"beta[Intercept]": constant, "beta[x]": slope}, loglik + log_prior)
 
 
-def test_rho_near_one_in_a_small_sample_matches_brute_force():
-    rng = np.random.default_rng(3)
-    z, u, e = rng.normal(size=(3, 60))
+def near_one():
+    z, u, e = np.random.default_rng(3).normal(size=(3, 60))
     frame = pd.DataFrame({"z": z, "s": z + u > 0, "y": np.where(z + u > 0, u + 0.1 * e, np.nan)})
-    posterior = ldv.heckman("y ~ 0", frame, selection="s ~ 0 + z", priors={"gamma": "flat", "sigma": "flat"}).sample(
-        2000, seed=1, progress=False
-    )
+    return frame, ldv.heckman("y ~ 0", frame, selection="s ~ 0 + z", priors={"gamma": "flat", "sigma": "flat"})
+
+
+def test_a_stray_divergence_at_the_most_careful_setting_halves_the_step(monkeypatch):
+    def with_a_stray_divergence(*arguments, **options):
+        draws, statistics = run_nuts(*arguments, **options)
+        statistics["diverging"][0, 0] |= not options["largest_step"]
+        steps.append(np.median(statistics["step_size"]))
+        return draws, statistics
+
+    run_nuts, steps = sampling.run_nuts, []
+    monkeypatch.setattr(sampling, "run_nuts", with_a_stray_divergence)
+    posterior = near_one()[1].sample(seed=1, progress=False)
+    assert posterior.converged
+    assert steps[-1] < 0.55 * steps[2]
+    assert "steps of at most" in " ".join(posterior.summary().split())
+
+
+def test_rho_near_one_in_a_small_sample_matches_brute_force():
+    frame, model = near_one()
+    posterior = model.sample(2000, seed=1, progress=False)
     axes = np.linspace(0.2, 2.5, 300), np.linspace(0.5, 1.8, 100), np.linspace(-1, 6, 140)
     gamma, sigma, angle = np.meshgrid(*axes, indexing="ij", sparse=True)
     # The prior is 1 - rho**2, and so is the Jacobian of a grid that is uniform in atanh(rho).
@@ -84,6 +103,19 @@ def test_the_seed_alone_decides_the_draws():
     assert f"seed {seed}" in " ".join(first.summary().split())
     pd.testing.assert_frame_equal(first.draws, model.sample(seed=seed, cores=1, progress=False).draws, check_exact=True)
     assert not first.draws.equals(model.sample(seed=seed + 1, progress=False).draws)
+
+
+def test_the_draws_do_not_depend_on_the_number_of_blas_threads():
+    # OpenBLAS splits a dot product among threads above 10,000 entries.
+    frame, runs = simulated("heckman", 12_000), []
+    for threads in (1, 2):
+        with threadpool_limits(threads, "blas"), pytest.warns(ldv.ConvergenceWarning):
+            before = threadpool_info()
+            model = ZOO["heckman"].build(frame, weights="w")
+            model.mle()
+            runs.append(model.sample(20, 1, seed=1, tune=30, target_accept=0.8, progress=False).draws)
+            assert all(pool in threadpool_info() for pool in before)
+    pd.testing.assert_frame_equal(*runs, check_exact=True)
 
 
 def test_a_short_run_says_that_it_failed_and_what_to_do():

@@ -46,8 +46,12 @@ class _NativeModel(CompiledModel):
         return _lib.PySampler.from_pymc(settings, cores, model, *progress_and_store)
 
 
-def run_nuts(folded: FoldedTarget, *, tune: int, **settings: Any) -> tuple[Array, dict[str, np.ndarray]]:
+def run_nuts(
+    folded: FoldedTarget, *, tune: int, largest_step: float | None = None, **settings: Any
+) -> tuple[Array, dict[str, np.ndarray]]:
     """Draws by chain, draw and coordinate, and the sampler's statistics. Ctrl-C stops the chains, and is raised."""
+    if largest_step:
+        settings["max_step_size"] = largest_step
     sampler = nutpie.sample(_NativeModel(folded), tune=tune, blocking=False, return_raw_trace=True, **settings)
     try:
         positions, statistics = (

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_ldv._inference.modes import Landscape
-from bayes_ldv._inference.posterior.funnel import Bend, learn_bend
+from bayes_ldv._inference.posterior.funnel import FunnelMap, learn_funnel_map
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array, Indices, address_of
 from bayes_ldv._numerics.target import funnel_map
@@ -23,22 +23,22 @@ _NEGLIGIBLE_MASS = 1e-4
 
 
 @dataclass(frozen=True)
-class Chart:
+class NormalApproximation:
     """A normal approximation of one mode: z = centre + root @ x, for a standard normal x.
 
-    A lone mode may have a `bend`, and then that is its w in place of z.
+    A lone mode may have a `funnel`, and then that is its w in place of z.
     """
 
     centre: Array
     root: Array
     weight: float
-    bend: Bend | None = None
+    funnel: FunnelMap | None = None
 
 
 class FoldedTarget:
     """Holds the arrays that `folded_density` reads."""
 
-    def __init__(self, target: Target, charts: list[Chart]) -> None:
+    def __init__(self, target: Target, charts: list[NormalApproximation]) -> None:
         self.target, self.charts, self.size = target, charts, len(charts[0].centre)
         self._kept: list[Any] = []
         self._contexts = [self._chart_context(chart) for chart in charts]
@@ -52,7 +52,7 @@ class FoldedTarget:
         }
         self.context = np.zeros(folded.WORDS, dtype=np.int64)
         self.context[list(self._arrays)] = [address_of(array) for array in self._arrays.values()]
-        density = straightened_density if charts[0].bend else log_density
+        density = straightened_density if charts[0].funnel else log_density
         self.context[[folded.N_CHARTS, folded.DENSITY]] = len(charts), density.address
 
     def _affine_context(self, centre: Array, root: Array) -> Indices:
@@ -60,18 +60,18 @@ class FoldedTarget:
         self._kept.append(frame := (space.origin + space.axes @ centre, np.ascontiguousarray(space.axes @ root)))
         return self.target.chart(*frame)
 
-    def _chart_context(self, chart: Chart) -> Indices:
-        if not (bend := chart.bend):
+    def _chart_context(self, chart: NormalApproximation) -> Indices:
+        if not (funnel := chart.funnel):
             return self._affine_context(chart.centre, chart.root)
         words: dict[int, Any] = {
             funnel_map.SIZE: self.size,
-            funnel_map.N_SCALES: bend.powers.shape[1],
+            funnel_map.N_SCALES: funnel.powers.shape[1],
             funnel_map.DENSITY: log_density.address,
-            funnel_map.INNER: self._affine_context(bend.origin, bend.axes),
+            funnel_map.INNER: self._affine_context(funnel.origin, funnel.axes),
             funnel_map.CENTRE: chart.centre,
             funnel_map.ROOT: chart.root,
-            funnel_map.POWERS: bend.powers,
-            funnel_map.SLOPES: bend.slopes,
+            funnel_map.POWERS: funnel.powers,
+            funnel_map.SLOPES: funnel.slopes,
         }
         self._kept.append(words)
         return np.array([address_of(words[place]) for place in range(funnel_map.WORDS)])
@@ -105,7 +105,7 @@ class FoldedTarget:
         return z, chosen
 
 
-def laplace_charts(landscape: Landscape) -> list[Chart]:
+def laplace_approximations(landscape: Landscape) -> list[NormalApproximation]:
     """The Laplace approximation of each mode that may matter, the heaviest first."""
     roots, log_masses = [], []
     for peak in landscape.peaks:
@@ -117,21 +117,23 @@ def laplace_charts(landscape: Landscape) -> list[Chart]:
         log_masses.append(peak.value - np.log(values).sum() / 2)
     masses = softmax(log_masses)
     return [
-        Chart(landscape.peaks[k].z, roots[k], masses[k]) for k in np.argsort(-masses) if masses[k] > _NEGLIGIBLE_MASS
+        NormalApproximation(landscape.peaks[k].z, roots[k], masses[k])
+        for k in np.argsort(-masses)
+        if masses[k] > _NEGLIGIBLE_MASS
     ]
 
 
-def straightened(target: Target, charts: list[Chart]) -> list[Chart]:
-    """The same charts, or one with a bend where that helps."""
-    learnt = learn_bend(target, charts[0].centre, charts[0].root) if len(charts) == 1 else None
-    return [Chart(np.zeros(len(learnt[1])), learnt[1], 1.0, learnt[0])] if learnt else charts
+def with_funnel_map(target: Target, charts: list[NormalApproximation]) -> list[NormalApproximation]:
+    """The same charts, or one with a funnel where that helps."""
+    learnt = learn_funnel_map(target, charts[0].centre, charts[0].root) if len(charts) == 1 else None
+    return [NormalApproximation(np.zeros(len(learnt[1])), learnt[1], 1.0, learnt[0])] if learnt else charts
 
 
-def refit(chart: Chart, z: Array, total: int) -> Chart:
+def refit(chart: NormalApproximation, z: Array, total: int) -> NormalApproximation:
     """A chart that fits the draws, if there are enough of them, shrunk towards the old one."""
     size = len(chart.centre)
     if len(z) < 20 * size:
         return chart
     spread = np.atleast_2d(np.cov(np.linalg.solve(chart.root, z.T)))
     values, vectors = np.linalg.eigh(chart.root @ (0.95 * spread + 0.05 * np.eye(size)) @ chart.root.T)
-    return Chart(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total, chart.bend)
+    return NormalApproximation(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total, chart.funnel)

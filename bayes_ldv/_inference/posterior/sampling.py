@@ -15,15 +15,25 @@ from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit
 from bayes_ldv._inference.parameter_status import prior_influence
 from bayes_ldv._inference.posterior.convergence import MIN_ESS, Checks, diagnose
 from bayes_ldv._inference.posterior.nuts import run_nuts
-from bayes_ldv._inference.posterior.preconditioning import Chart, FoldedTarget, laplace_charts, refit, straightened
+from bayes_ldv._inference.posterior.preconditioning import (
+    FoldedTarget,
+    NormalApproximation,
+    laplace_approximations,
+    refit,
+    with_funnel_map,
+)
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.panel import PanelLikelihood
+from bayes_ldv._numerics.threads import one_blas_thread
 
 # (tuning steps, target acceptance), from bold to careful. From the Laplace approximation, little tuning is needed.
 _CAUTION = ((200, 0.8), (300, 0.95), (600, 0.995))
-_MOST_ATTEMPTS = 5
+# Tuning cannot make the step much smaller than the last of those does. Yet near |rho| = 1 a small sample's likelihood
+# has a wall, at which a rare draw still diverges. If no more than this share do, the step is halved outright.
+_STRAY_DIVERGENCES = 1e-3
+_MOST_ATTEMPTS = 6
 # A run that mixes badly is repeated longer and thinned, so that about this share of its draws is effective.
 _EFFICIENCY, _LEAST_THINNING, _MOST_THINNING = 0.4, 3, 8
 _NOTABLE_MASS = 0.01
@@ -57,30 +67,32 @@ class SamplerOptions:
 
 @dataclass(frozen=True)
 class _Run:
-    """One run of all the chains. `z` and `chart_of_draw` have one row for each draw that was kept."""
+    """One run of all the chains. `z` and `mode_of_draw` have one row for each draw that was kept."""
 
     target: Target
-    charts: list[Chart]
+    normals: list[NormalApproximation]
     settings: dict[str, Any]
     z: Array
-    chart_of_draw: np.ndarray
+    mode_of_draw: np.ndarray
     draws: Array
     diagnostics: dict[str, Array]
     checks: Checks
+    largest_step: float | None = None
 
 
+@one_blas_thread()
 def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> Estimate:
     seed = secrets.randbelow(2**31) if options.seed is None else int(options.seed)
     anchor = family.start(plain_fit)
     landscape = explore(family, prior, anchor=anchor, jacobian=True)
-    charts = laplace_charts(landscape)
-    mode = landscape.target.space.theta(charts[0].centre)
+    normals = laplace_approximations(landscape)
+    mode = landscape.target.space.theta(normals[0].centre)
     ml = nearest_ml(family, anchor, mode)
     _require_proper_posterior(prior, ml)
     # Several modes, or a likelihood with no interior maximum, nearly always diverge at the boldest setting.
-    is_awkward = len(charts) > 1 or ml.has(SEPARATED).any()
-    charts = straightened(landscape.target, charts)
-    run, settled = _run_until_sound(landscape.target, charts, replace(options, seed=seed), int(is_awkward))
+    is_awkward = len(normals) > 1 or ml.has(SEPARATED).any()
+    normals = with_funnel_map(landscape.target, normals)
+    run, settled = _run_until_sound(landscape.target, normals, replace(options, seed=seed), int(is_awkward))
 
     thetas = run.draws.reshape(len(run.z), -1)
     mean, modes, settings = thetas.mean(axis=0), _modes(run), run.settings
@@ -95,9 +107,10 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     if not prior.is_flat:
         notes += _prior_notes(family, prior, anchor, mode, np.linalg.norm(root, axis=1), ml)
     thinned = f" (one in {settings['thin']} kept)" * (settings["thin"] > 1)
+    limited = f", steps of at most {run.largest_step:.2g}" if run.largest_step else ""
     sampler = (
         f"NUTS, {options.chains} chains of {options.draws:,} draws{thinned} after {settings['tune']} tuning, "
-        f"target acceptance {settings['target_accept']}, seed {seed}"
+        f"target acceptance {settings['target_accept']}{limited}, seed {seed}"
     )
     return Estimate(
         "posterior",
@@ -119,18 +132,21 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     )
 
 
-def _run_until_sound(target: Target, charts: list[Chart], options: SamplerOptions, caution: int) -> tuple[_Run, bool]:
+def _run_until_sound(
+    target: Target, normals: list[NormalApproximation], options: SamplerOptions, caution: int
+) -> tuple[_Run, bool]:
     """Answer divergences with smaller steps, slow mixing with thinning, and quadrature error with more nodes."""
-    rng, thin = np.random.default_rng(options.seed), 1
+    rng, thin, largest_step = np.random.default_rng(options.seed), 1, None
     strain = _strain_direction(target)
-    widest = charts[0].root @ (charts[0].root.T @ strain) / np.linalg.norm(charts[0].root.T @ strain)
-    extremes = charts[0].centre + np.outer([-2.5, 0, 2.5], widest)
+    widest = normals[0].root @ (normals[0].root.T @ strain) / np.linalg.norm(normals[0].root.T @ strain)
+    extremes = normals[0].centre + np.outer([-2.5, 0, 2.5], widest)
     for _ in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
         target_accept = options.target_accept or target_accept
         # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
         target, _ = _with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
-        run = _run(target, charts, replace(options, tune=options.tune or tune, target_accept=target_accept), thin, rng)
+        settings = replace(options, tune=options.tune or tune, target_accept=target_accept)
+        run = _run(target, normals, settings, thin, rng, largest_step)
         extremes = run.z[np.argsort(run.z @ strain)[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]]
         finer, settled = _with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
@@ -138,23 +154,33 @@ def _run_until_sound(target: Target, charts: list[Chart], options: SamplerOption
         may_adapt = options.target_accept is None
         if may_adapt and run.checks.divergences and caution < len(_CAUTION) - 1:
             caution, again = caution + 1, True
+        elif may_adapt and 0 < run.checks.divergences <= max(2, _STRAY_DIVERGENCES * len(run.z) * thin):
+            largest_step, again = float(np.median(run.checks.sample_stats["step_size"])) / 2, True
         # Thinning cannot give more effective draws than are kept.
         elif may_adapt and run.checks.mixes_badly and thin < _MOST_THINNING and len(run.z) > 2 * MIN_ESS:
             shortfall = np.ceil(_EFFICIENCY * len(run.z) / max(run.checks.ess.min(), 1.0))
             thin, again = min(thin * max(int(shortfall), _LEAST_THINNING), _MOST_THINNING), True
         if not again:
             break
-        charts = [refit(chart, run.z[run.chart_of_draw == k], len(run.z)) for k, chart in enumerate(charts)]
+        normals = [refit(normal, run.z[run.mode_of_draw == k], len(run.z)) for k, normal in enumerate(normals)]
     return run, settled
 
 
-def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int, rng: np.random.Generator) -> _Run:
-    folded, parameters = FoldedTarget(target, charts), target.space.parameters
+def _run(
+    target: Target,
+    normals: list[NormalApproximation],
+    options: SamplerOptions,
+    thin: int,
+    rng: np.random.Generator,
+    largest_step: float | None = None,
+) -> _Run:
+    folded, parameters = FoldedTarget(target, normals), target.space.parameters
     settings: dict[str, Any] = {name: int(getattr(options, name)) for name in ("draws", "chains", "tune")}
     settings["target_accept"] = options.target_accept
     x, statistics = run_nuts(
         folded,
         **settings | {"draws": settings["draws"] * thin},
+        largest_step=largest_step,
         maxdepth=_PANEL_TREE_DEPTH if isinstance(target.likelihood, PanelLikelihood) else _TREE_DEPTH,
         cores=options.cores,
         seed=int(rng.integers(2**63)),
@@ -163,23 +189,33 @@ def _run(target: Target, charts: list[Chart], options: SamplerOptions, thin: int
     # A divergence counts even in a draw that is not kept.
     diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
     statistics = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
-    z, chart_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
-    draws = target.space.theta(charts[0].bend.z(z) if charts[0].bend else z).reshape(options.chains, options.draws, -1)
+    z, mode_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
+    draws = target.space.theta(normals[0].funnel.z(z) if normals[0].funnel else z).reshape(
+        options.chains, options.draws, -1
+    )
     diagnostics, shown = diagnose(draws), np.setdiff1d(np.arange(len(parameters)), parameters.hidden)
     checks = Checks(
         [parameters.labels[k] for k in shown], {name: by[shown] for name, by in diagnostics.items()}, statistics
     )
     return _Run(
-        target, charts, settings | {"thin": thin, "seed": options.seed}, z, chart_of_draw, draws, diagnostics, checks
+        target,
+        normals,
+        settings | {"thin": thin, "seed": options.seed},
+        z,
+        mode_of_draw,
+        draws,
+        diagnostics,
+        checks,
+        largest_step,
     )
 
 
 def _modes(run: _Run) -> list[Mode]:
     """The modes that hold a notable share of the draws, the heaviest first, if there are several."""
-    if len(run.charts) == 1:
+    if len(run.normals) == 1:
         return []
-    masses = np.bincount(run.chart_of_draw, minlength=len(run.charts)) / len(run.z)
-    centres = [(run.charts[k].centre, float(masses[k])) for k in np.argsort(-masses) if masses[k] >= _NOTABLE_MASS]
+    masses = np.bincount(run.mode_of_draw, minlength=len(run.normals)) / len(run.z)
+    centres = [(run.normals[k].centre, float(masses[k])) for k in np.argsort(-masses) if masses[k] >= _NOTABLE_MASS]
     return [Mode(run.target.space.theta(centre), run.target(centre)[0], mass) for centre, mass in centres]
 
 

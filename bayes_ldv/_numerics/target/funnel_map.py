@@ -16,7 +16,7 @@ WORDS = 8
 SIZE, N_SCALES, DENSITY, INNER, CENTRE, ROOT, POWERS, SLOPES = range(WORDS)
 
 
-def bent(straight: Array, powers: Array, slopes: Array) -> Array:
+def to_funnel(straight: Array, powers: Array, slopes: Array) -> Array:
     """One point for each row."""
     rest, t = np.split(straight, [len(powers)], axis=1)
     return np.hstack([rest * np.exp(t @ powers.T) + np.expm1(t) @ slopes.T, t])
@@ -24,7 +24,7 @@ def bent(straight: Array, powers: Array, slopes: Array) -> Array:
 
 @routine
 def straightened_density(context: int, x_at: int, gradient_at: int) -> float:
-    """The log density of x, where bent(centre + root @ x) has the inner one."""
+    """The log density of x, where to_funnel(centre + root @ x) has the inner one."""
     word = integers(context, WORDS)
     size, n_scales = word[SIZE], word[N_SCALES]
     rest = size - n_scales
