@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from bayes_ldv._analysis.nulls import decided_by_prior, null_values
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.estimate import ESTIMATED, FIXED, Estimate
 from bayes_ldv._inference.result import Result
@@ -22,7 +23,7 @@ def tails(level: float) -> tuple[float, float]:
 def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | None = None) -> pd.DataFrame:
     """Wald intervals use the log of a sigma and the atanh of a correlation, so that they stay in range.
 
-    A correlation's z is on that scale too, so that its p-value agrees with its interval.
+    A correlation's z is on that scale too, so that its p-value agrees with its interval. A tau's z is against 1.
     """
     estimate, quantiles = estimate or result.estimate, np.array(tails(level))
     value, se = estimate.reported, estimate.se
@@ -37,7 +38,9 @@ def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | 
     positive, correlation = (kinds == "positive") & (value > 0), kinds == "correlation"
     with np.errstate(all="ignore"):
         bounded = [value * np.exp(reach / value), np.tanh(np.arctanh(value) + reach / (1 - value**2))]
-        z = np.select([kinds == "positive", correlation], [np.nan, np.arctanh(value) * (1 - value**2)], value) / se
+        untested = (kinds == "positive") | np.isin(estimate.labels, decided_by_prior(result))
+        gap = value - null_values(estimate.labels)
+        z = np.select([untested, correlation], [np.nan, np.arctanh(value) * (1 - value**2)], gap) / se
     table["lower"], table["upper"] = np.select([positive, correlation], bounded, value + reach)
     return table.assign(z=z, pvalue=2 * ndtr(-np.abs(z)))
 

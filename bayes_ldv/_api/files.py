@@ -28,6 +28,7 @@ def table(
     level: float | None = None,
     stars: bool | Sequence[float] = False,
     digits: int = 4,
+    odds_ratios: bool = False,
 ) -> Table:
     """Fits side by side. Print it, or call `to_markdown`, `to_latex`, `to_html`, `to_csv`, `to_frame` or `save`.
 
@@ -45,6 +46,8 @@ def table(
         True marks p < 0.1, 0.05 and 0.01. A list gives other thresholds.
     digits
         The significant digits shown.
+    odds_ratios
+        Show logits' coefficients as odds ratios, or relative risk ratios, in rows labelled ``exp(...)``.
     """
     given: Sequence[object] = fits
     if len(fits) == 1 and isinstance(fits[0], Mapping):
@@ -59,4 +62,4 @@ def table(
         raise SpecificationError(f"table() takes fits, such as model.mle() or model.sample(), but got {found}.")
     if level is not None and not intervals:
         raise SpecificationError("level= is the level of the intervals. Pass intervals=True as well.")
-    return Table(results, names, intervals, 0.95 if level is None else level, stars, digits, parameters)
+    return Table(results, names, intervals, 0.95 if level is None else level, stars, digits, parameters, odds_ratios)

@@ -18,6 +18,9 @@ from bayes_ldv._analysis.fit_statistics import fit_statistics
 from bayes_ldv._analysis.hypotheses import derived, panels
 from bayes_ldv._analysis.hypotheses.iia import iia_test
 from bayes_ldv._analysis.hypotheses.nested_tests import lm_test
+from bayes_ldv._analysis.hypotheses.wald import wald
+from bayes_ldv._analysis.hypotheses.willingness_to_pay import willingness_to_pay
+from bayes_ldv._analysis.odds_ratios import odds_ratios
 from bayes_ldv._api.specification import Specification
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._inference.result import Result
@@ -119,12 +122,20 @@ class Fit[M]:
         """The table behind `summary`: estimate, se, interval, and z with its p-value or a posterior's diagnostics."""
         return coefficient_table(self._result, level)
 
-    def summary(self, level: float = 0.95, *, textbook: bool = False) -> Summary:
+    def odds_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """A logit's exp(coefficient): odds ratios, or a multinomial logit's relative risk ratios.
+
+        The interval, and the test that a ratio is 1, are made on the log scale. A posterior gives the median.
+        """
+        return odds_ratios(self._result, level)
+
+    def summary(self, level: float = 0.95, *, textbook: bool = False, odds_ratios: bool = False) -> Summary:
         """The fit as text, which also shows as a table in Jupyter.
 
-        For an ordered model, ``textbook=True`` shows an intercept, with the first threshold at 0.
+        For an ordered model, ``textbook=True`` shows an intercept, with the first threshold at 0. For a logit,
+        ``odds_ratios=True`` shows the coefficients as `odds_ratios` gives them.
         """
-        return fit_summary(self._result, level, textbook=textbook)
+        return fit_summary(self._result, level, textbook=textbook, odds_ratios=odds_ratios)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -248,22 +259,30 @@ class Fit[M]:
     def willingness_to_pay(
         self, cost: str, variables: str | Sequence[str] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """What one more unit of each term is worth, in units of `cost`: -beta[term] / beta[cost].
+        """What one more unit of each attribute is worth, in units of `cost`: -beta[attribute] / beta[cost].
+
+        Where either enters several terms or a curved one, it is the ratio of their marginal utilities, averaged over
+        the rows. A factor has a row for each level against the first.
 
         It is negative for something that people pay to avoid, such as waiting. A ratio has no posterior mean or sd, so
         a posterior gives its median as `estimate`, and half the width of its central 68% as `se`.
         """
-        return derived.willingness_to_pay(self._result, cost, variables, level)
+        return willingness_to_pay(self._result, cost, variables, level)
 
-    def derived(self, expression: Any, *, level: float = 0.95, draws: bool = False) -> pd.DataFrame:
+    def derived(self, expression: Any, *, level: float = 0.95, null: Any = None, draws: bool = False) -> pd.DataFrame:
         """Any function of the parameters, with its interval: by the delta method, or from a posterior's draws.
 
         `expression` is text such as ``'exp(beta[educ])'``, a function of a Series like `params`, or a list or a dict
         of those. For a posterior, ``draws=True`` gives the value in every draw instead.
+
+        `z` and `pvalue`, or a posterior's `p_positive`, compare the value with `null`: a number, or one for each name.
+        By default that is 0, and they are NaN for a function that cannot be on both sides of 0, such as an exp().
         """
         if draws:
+            if null is not None:
+                raise SpecificationError("draws=True gives no test, so null= does not apply. Leave one out.")
             return derived.derived_draws(self._result, expression)
-        return derived.derived(self._result, expression, level)
+        return derived.derived(self._result, expression, level, null)
 
     def probability(self, statement: str | Callable[[pd.Series], bool]) -> float:
         """The share of a posterior's draws in which a statement, such as ``'rho > 0 and beta[educ] > 0.1'``, holds."""
@@ -272,11 +291,12 @@ class Fit[M]:
     def wald(self, *restrictions: Any) -> TestResult:
         """The joint Wald test of restrictions, under this fit's covariance. A small `pvalue` is evidence against them.
 
-        A restriction is an equation (``'beta[a] = beta[b] = 0'``, ``'beta[a] / beta[b] = 1'``); a label, a block or a
-        term, meaning that it is 0; a dict from labels to values; a function of the params that is 0 under the null; or
-        a list of those. A nonlinear test depends on how its equation is written.
+        A restriction is an equation (``'beta[a] = beta[b] = 0'``, ``'beta[a] / beta[b] = 1'``); a label, a block, a
+        term or a variable, meaning that it has no effect; a dict from labels to values; a function of the params that
+        is 0 under the null; or a list of those. A variable is tested in every term that it enters, and a tau against
+        1. A nonlinear test depends on how its equation is written.
         """
-        return derived.wald(self._result, restrictions)
+        return wald(self._result, restrictions)
 
     def heteroskedasticity_test(self, scale: str | None = None, information: str = "observed") -> TestResult:
         """The LM test that the error's sd is constant, against exp(z'delta) with z from `scale`.

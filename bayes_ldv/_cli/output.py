@@ -33,12 +33,14 @@ def _main(fits: Sequence[Fit]) -> Fit:
     return max(reversed(fits), key=lambda fit: (fit.converged, fit.method == "posterior", fit.method == "mle"))
 
 
-def results_text(fits: Sequence[Fit], title: str = "", names: Sequence[str] | None = None) -> str:
+def results_text(
+    fits: Sequence[Fit], title: str = "", names: Sequence[str] | None = None, *, odds_ratios: bool = False
+) -> str:
     headings, main = names or [METHOD_NAMES[fit.method] for fit in fits], _main(fits)
     family, parts = main._result.family, [title]
     if len(fits) == 1:
         # The warnings have been shown already.
-        shown = str(fit_summary(main._result)).split("\n\n")
+        shown = str(fit_summary(main._result, odds_ratios=odds_ratios)).split("\n\n")
         parts += [part for part in shown if not part.startswith("Warning: ")]
     else:
         if all(fit.model is main.model for fit in fits):
@@ -49,7 +51,7 @@ def results_text(fits: Sequence[Fit], title: str = "", names: Sequence[str] | No
                 if name in ("Priors", "Sampler")
             }
             parts += [family.title, Facts(data_facts(family) | settings).text()]
-        parts.append(table(fits, names=headings).to_text())
+        parts.append(table(fits, names=headings, odds_ratios=odds_ratios).to_text())
     if len(family.parameters.pairs) > len(family.parameters.hidden):
         parts += [f"Correlations of the errors ({headings[list(fits).index(main)]})", str(main.correlations())]
     if len(fits) > 1:
@@ -88,13 +90,19 @@ def _record(fit: Fit) -> dict[str, Any]:
 
 
 def write_folder(
-    folder: Path, fits: Sequence[Fit], names: Sequence[str] | None = None, *, progress: bool, save: bool = False
+    folder: Path,
+    fits: Sequence[Fit],
+    names: Sequence[str] | None = None,
+    *,
+    progress: bool,
+    save: bool = False,
+    odds_ratios: bool = False,
 ) -> str:
     """Write the files, the hardest to make again first, and say which they are."""
     saved = {f"{fit.method}.nc": fit for fit in fits if save}
     for name, fit in saved.items():
         fit.save(folder / name)
-    side_by_side = table(fits, names=names)
+    side_by_side = table(fits, names=names, odds_ratios=odds_ratios)
     for name in _TABLES:
         side_by_side.save(folder / name)
     records = dict(zip(names or [fit.method for fit in fits], map(_record, fits), strict=True))

@@ -233,6 +233,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("files", nargs="+", metavar="FIT.nc", help="files from 'fit --out' or fit.save()")
     report.add_argument("--out", metavar="PATH", help="FILE.html for the report, or a folder for tables and JSON too")
     for command in (fit, report):
+        command.add_argument("--odds-ratios", action="store_true", help="logits: show exp(coefficient) in the tables")
         command.add_argument("--no-progress", dest="progress", action="store_false", help="show no progress bar")
 
     listed = _command(commands, "examples", "list the bundled specifications, or print one", "%(prog)s [NAME]")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_ldv import datasets
+from bayes_ldv._analysis.odds_ratios import ratio_meaning
 from bayes_ldv._api.files import load
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.model import Model
@@ -89,16 +90,19 @@ def fit(request: Request, arguments: Namespace) -> bool:
     if request.from_file or arguments.out is not None:
         require_safe_arguments(given, frame)
     model = FACTORIES[family](data=frame, **given)
+    if odds_ratios := arguments.odds_ratios:
+        # Refused now, and not after the wait.
+        ratio_meaning(model._family)
     folder = None if arguments.out is None else _folder(arguments.out)
     fits = [_estimate(model, method, request, arguments.progress) for method in request.estimators]
     try:
-        print(results_text(fits, request.title), flush=True)
+        print(results_text(fits, request.title, odds_ratios=odds_ratios), flush=True)
     except BrokenPipeError:  # the files are wanted even if nobody reads the output
         if folder:
-            write_folder(folder, fits, progress=False, save=True)
+            write_folder(folder, fits, progress=False, save=True, odds_ratios=odds_ratios)
         raise
     if folder:
-        print(f"\n{write_folder(folder, fits, progress=arguments.progress, save=True)}")
+        print(f"\n{write_folder(folder, fits, progress=arguments.progress, save=True, odds_ratios=odds_ratios)}")
     return all(fit.converged for fit in fits)
 
 
@@ -111,10 +115,11 @@ def report(arguments: Namespace) -> bool:
         warn(note.text, note.category)
     names = [Path(path).stem for path in arguments.files]
     names = names if len(set(names)) == len(names) else [f"({k}) {name}" for k, name in enumerate(names, 1)]
-    print(results_text(fits, names=names), flush=True)
+    print(results_text(fits, names=names, odds_ratios=arguments.odds_ratios), flush=True)
     if is_page:
         fits[0].report(arguments.out, progress=arguments.progress)
         print(f"\nWrote {arguments.out}")
     elif arguments.out is not None:
-        print(f"\n{write_folder(_folder(arguments.out), fits, names, progress=arguments.progress)}")
+        folder = _folder(arguments.out)
+        print(f"\n{write_folder(folder, fits, names, progress=arguments.progress, odds_ratios=arguments.odds_ratios)}")
     return all(fit.converged for fit in fits)

@@ -1,5 +1,6 @@
 """Which parameters a table or a figure shows."""
 
+import re
 from collections.abc import Sequence
 
 from bayes_ldv._analysis.effects.evaluation_rows import distinct
@@ -11,11 +12,17 @@ from bayes_ldv._families.estimate import UNIDENTIFIED, Estimate
 MOST_PANELS = 90
 
 
+def _levels_of(term: str, labels: Sequence[str]) -> list[int]:
+    """The labels of a factor's levels or a spline's columns."""
+    own = re.compile(rf"(\[|, ){re.escape(term)}\[(?!.*\]:).*\]\]$")
+    return [k for k, label in enumerate(labels) if own.search(label)]
+
+
 def matching(labels: Sequence[str], wanted: str | Sequence[str]) -> list[str]:
     """The labels that these labels, blocks or terms stand for, in the order asked for."""
     chosen = []
     for name in distinct(wanted):
-        if not (isinstance(name, str) and (found := named(name, labels))):
+        if not (isinstance(name, str) and (found := named(name, labels) or _levels_of(name, labels))):
             hint = suggestion(name, [*(label.partition("[")[0] for label in labels), *labels])
             raise SpecificationError(f"parameters= names {name!r}, which is not an estimated parameter. {hint}")
         chosen += [labels[k] for k in found]

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_ldv._analysis.checks.loo import loo
 from bayes_ldv._analysis.checks.predictive import DRAWS, predictive_check
 from bayes_ldv._analysis.chi_square import why_not_likelihood_based
-from bayes_ldv._analysis.coefficients import coefficient_table, tails
+from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.effects.averages import effects
 from bayes_ldv._analysis.effects.evaluation_rows import regressors_of
 from bayes_ldv._analysis.effects.predictions import Quantity
@@ -67,8 +67,8 @@ def _priors(result: Result, _: float) -> Iterator[str]:
 
 def _estimates(result: Result, level: float) -> Iterator[str]:
     estimate = result.estimate
-    grid = summary.coefficient_grid(coefficient_table(result, level), estimate.status, level)
-    yield _html([grid, Facts(summary.statistics_facts(result) | summary.panel_facts(result, level))])
+    facts = Facts(summary.statistics_facts(result) | summary.panel_facts(result, level))
+    yield _html([*summary.estimate_parts(result, level), facts])
     slopes = [label for label, shown in zip(estimate.labels, estimate.has_se, strict=True) if shown]
     slopes = [label for label in slopes if not label.endswith("Intercept]")]
     if slopes:

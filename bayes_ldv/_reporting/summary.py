@@ -1,12 +1,15 @@
 """The summaries of a model and of a fit."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from bayes_ldv._analysis.coefficients import coefficient_table, textbook_form
 from bayes_ldv._analysis.fit_statistics import fit_statistics
 from bayes_ldv._analysis.hypotheses.panels import icc_values, is_panel, pooling_or_reason
+from bayes_ldv._analysis.nulls import null_remarks
+from bayes_ldv._analysis.odds_ratios import ratio_label, ratio_remark, ratio_table
 from bayes_ldv._analysis.uncertainty import Uncertainty
 from bayes_ldv._data.sample import describe_dropped
 from bayes_ldv._families.base import Family, count
@@ -133,13 +136,27 @@ def coefficient_grid(table: pd.DataFrame, status: Sequence[str], level: float) -
     return Grid(["", *(title for title, _ in shown.values())], rows)
 
 
-def fit_summary(result: Result, level: float = 0.95, *, textbook: bool = False) -> Summary:
+def estimate_parts(result: Result, level: float, *, textbook: bool = False, odds_ratios: bool = False) -> list[Part]:
+    """The table of estimates, and what a reader needs to know of it."""
     estimate = textbook_form(result) if textbook else result.estimate
+    remarks = null_remarks([result]) if estimate.draws is None else []
+    if odds_ratios:
+        grid = coefficient_grid(ratio_table(result, level, estimate).rename(ratio_label), estimate.status, level)
+        remarks.append(ratio_remark(result))
+        if estimate.draws is not None:
+            grid = replace(grid, header=[{"mean": "estimate", "P(>0)": "P(>null)"}.get(h, h) for h in grid.header])
+            remarks.append("A ratio's estimate is its median, and its null is 1. Any other has its mean, and 0.")
+    else:
+        grid = coefficient_grid(coefficient_table(result, level, estimate), estimate.status, level)
+    return [grid, Paragraph(" ".join(remarks))] if remarks else [grid]
+
+
+def fit_summary(result: Result, level: float = 0.95, *, textbook: bool = False, odds_ratios: bool = False) -> Summary:
     return Summary._of(
         [
             Paragraph(fit_title(result), strong=True),
             Facts(data_facts(result.family) | estimator_facts(result)),
-            coefficient_grid(coefficient_table(result, level, estimate), estimate.status, level),
+            *estimate_parts(result, level, textbook=textbook, odds_ratios=odds_ratios),
             Facts(statistics_facts(result) | panel_facts(result, level)),
             *warning_parts(result.notes),
         ]

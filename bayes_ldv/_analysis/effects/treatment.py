@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._analysis.effects.differences import Piece, difference_table, is_asked
 from bayes_ldv._analysis.effects.evaluation_rows import EvaluationRows, keyed_index, populations
 from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
 from bayes_ldv._analysis.uncertainty import Function, Uncertainty
@@ -55,7 +56,7 @@ def _average(result: Result, name: str, population: EvaluationRows, gain: Functi
 
 
 def treatment_effects(
-    result: Result, treated: Any, control: Any, by: Any, level: float, progress: bool
+    result: Result, treated: Any, control: Any, by: Any, level: float, progress: bool, difference: Any = None
 ) -> pd.DataFrame:
     family = result.family
     if not isinstance(family, SelectionSystem) or len(family.layout.regimes) < 2:
@@ -66,11 +67,19 @@ def treatment_effects(
     numbers = _pair(family.layout, treated, control)
     labels = [family.layout.regime_name(k) for k in numbers]
     (everyone,) = populations(Quantity.of(family, "latent"), by=by)
-    with np.errstate(all="ignore"), Uncertainty(result, level, parts=3, progress=progress) as summarise:
+    with np.errstate(all="ignore"):
         functions = {"ATE": _average(result, "ATE", everyone, _gain(family, everyone.frame, labels, "latent"))}
         for name, number in zip(("ATT", "ATU"), numbers, strict=True):
             rows, gain = _gain_of_regime(family, labels, number)
             functions[name] = _average(result, name, everyone.subset(rows), gain)
-        values = np.vstack([summarise(function) for function in functions.values()])
-    index, order = keyed_index([[("effect", name), *cell.items()] for name in functions for cell in everyone.cells])
-    return summarise.table(values[order], index, " less ".join(map(family.layout.regime_words, numbers)))
+    pieces = [
+        Piece(function, [[("effect", name), *cell.items()] for cell in everyone.cells])
+        for name, function in functions.items()
+    ]
+    words = " less ".join(map(family.layout.regime_words, numbers))
+    if is_asked(difference):
+        return difference_table(result, pieces, difference, words, level, progress)
+    with np.errstate(all="ignore"), Uncertainty(result, level, parts=3, progress=progress) as summarise:
+        values = np.vstack([summarise(piece.function) for piece in pieces])
+    index, order = keyed_index([key for piece in pieces for key in piece.keys])
+    return summarise.table(values[order], index, words)

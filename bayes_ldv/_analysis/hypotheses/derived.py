@@ -1,49 +1,48 @@
-"""Functions of the parameters: their intervals, Wald tests of them, and the posterior probability of statements."""
+"""Functions of the parameters: their intervals and tests, and the posterior probability of statements."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from bayes_ldv._analysis.chi_square import TestResult
-from bayes_ldv._analysis.effects.evaluation_rows import distinct
-from bayes_ldv._analysis.expressions import Expression, Node, named
-from bayes_ldv._analysis.uncertainty import Function, Uncertainty, slopes
+from bayes_ldv._analysis.expressions import Expression, Node
+from bayes_ldv._analysis.nulls import null_values, with_tests
+from bayes_ldv._analysis.uncertainty import Function, Uncertainty
 from bayes_ldv._errors import IdentificationWarning, SpecificationError, listing, suggestion, warn
-from bayes_ldv._families.choice.conditional import Conditional
-from bayes_ldv._families.estimate import BOUNDARY, DERIVED, ESTIMATED, FIXED, SEPARATED, UNIDENTIFIED
+from bayes_ldv._families.estimate import BOUNDARY, DERIVED, SEPARATED, UNIDENTIFIED
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, Mask
 
 # Nothing here is itself a difference, so the step can be small enough for a ratio with an uncertain denominator.
-_STEP = 1e-5
+STEP = 1e-5
+_PROBES = 40
 
 
-def _of_params(function: Any, labels: Sequence[str]) -> Node:
+def of_params(function: Any, labels: Sequence[str]) -> Node:
     """A user's function of a Series like `fit.params`."""
     index = pd.Index(labels)
     return lambda values: function(pd.Series(values, index))
 
 
-def _stacked(nodes: Sequence[Node]) -> Function:
+def stacked(nodes: Sequence[Node]) -> Function:
     return lambda values: np.concatenate([np.asarray(node(values), dtype=float).ravel() for node in nodes])
 
 
-def _with(values: Array, position: Any, value: float) -> Array:
+def with_value(values: Array, position: Any, value: float) -> Array:
     return np.where(np.arange(len(values)) == position, value, values)
 
 
-def _lacking(result: Result, function: Function, *statuses: str) -> tuple[Array, str]:
+def lacking(result: Result, function: Function, *statuses: str) -> tuple[Array, str]:
     """Which values read a parameter with one of these statuses, and those parameters in words."""
     estimate, culprits = result.estimate, []
     value = function(estimate.values)
     reads = np.zeros(len(value), dtype=bool)
     for position in np.flatnonzero(estimate.has(*statuses)):
         # Any change counts, since a sum in pandas skips NaN.
-        own = ~np.isnan(value) & (function(_with(estimate.values, position, np.nan)) != value)
+        own = ~np.isnan(value) & (function(with_value(estimate.values, position, np.nan)) != value)
         reads |= own
         culprits += [f"{estimate.labels[position]} ({estimate.status[position]})"] * bool(own.any())
     return reads, ", ".join(culprits)
@@ -53,7 +52,7 @@ def _nodes(expression: Any, labels: Sequence[str], values: Array) -> tuple[list[
     if isinstance(expression, str):
         return [expression], [Expression(expression, labels).number()]
     if callable(expression):
-        node, name = _of_params(expression, labels), getattr(expression, "__name__", "<lambda>")
+        node, name = of_params(expression, labels), getattr(expression, "__name__", "<lambda>")
         value, name = node(values), "derived" if name == "<lambda>" else name
         if isinstance(value, pd.Series):
             return list(map(str, value.index)), [node]
@@ -68,39 +67,72 @@ def _nodes(expression: Any, labels: Sequence[str], values: Array) -> tuple[list[
     return names, nodes
 
 
-def _table(result: Result, names: pd.Index, function: Function, level: float, quantity: str) -> pd.DataFrame:
+def function_table(result: Result, names: pd.Index, function: Function, level: float, quantity: str) -> pd.DataFrame:
     with np.errstate(all="ignore"), Uncertainty(result, level) as summarise:
         if result.thetas is None:
-            values = summarise.delta(function, result.estimate.values, step=_STEP)
+            values = summarise.delta(function, result.estimate.values, step=STEP)
         else:
             values = summarise(function)
         for statuses, first, outcome in (
             ((SEPARATED, UNIDENTIFIED), 0, "no estimate"),
             ((BOUNDARY, DERIVED), 1, "no standard error"),
         ):
-            reads, culprits = _lacking(result, function, *statuses)
+            reads, culprits = lacking(result, function, *statuses)
             if (reads := reads & ~np.isnan(values[:, first])).any():
                 values[reads, first:] = np.nan
                 warn(f"{listing(names[reads])} has {outcome}, since {culprits} has none.", IdentificationWarning)
     return summarise.table(values, names, quantity)
 
 
-def derived(result: Result, expression: Any, level: float) -> pd.DataFrame:
+def _takes_both_signs(result: Result, function: Function) -> Mask:
+    """Found by moving the parameters widely within their ranges. exp(beta) and sigma cannot be 0 or less."""
+    estimate, rng = result.estimate, np.random.default_rng(0)
+    kinds = np.array([*result.family.parameters.kinds, *["real"] * (len(estimate.labels) - len(result.theta))])
+    positive = np.isin(kinds, ("positive", "ratio")) | (null_values(estimate.labels) != 0)
+    size, signs = np.fmax(np.abs(estimate.values), estimate.se), np.sign(function(estimate.values))
+    below, above = signs < 0, signs > 0
+    for reach in np.geomspace(0.3, 300, _PROBES):
+        shock = rng.normal(size=len(size))
+        for move in (reach * shock, -reach * shock):
+            bounded = [size * np.exp(np.arcsinh(move)), move / (1 + np.abs(move))]
+            # The user's own function may refuse values so far from the estimates.
+            with suppress(ValueError, ArithmeticError):
+                value = function(np.select([positive, kinds == "correlation"], bounded, size * move))
+                below, above = below | (value < 0), above | (value > 0)
+        if (below & above).all():
+            break
+    return below & above
+
+
+def _nulls(result: Result, function: Function, names: list[str], null: Any) -> Array:
+    """What each value is tested against: as given, or else 0 if it can be on either side of that. NaN for no test."""
+    given = {} if null is None else dict(null) if isinstance(null, Mapping) else dict.fromkeys(names, null)
+    for name, value in given.items():
+        if name not in names:
+            raise SpecificationError(f"null= names {name!r}, which is no row of the table. {suggestion(name, names)}")
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise SpecificationError(f"null= takes a finite number, or one for each name, not {value!r}.")
+    default = np.where(_takes_both_signs(result, function), 0.0, np.nan)
+    return np.array([given.get(name, own) for name, own in zip(names, default, strict=True)], dtype=float)
+
+
+def derived(result: Result, expression: Any, level: float, null: Any = None) -> pd.DataFrame:
     estimate = result.estimate
     with np.errstate(all="ignore"):
         names, nodes = _nodes(expression, estimate.labels, estimate.values)
-        function = _stacked(nodes)
-        table = _table(result, pd.Index(names), function, level, "function of the parameters")
+        function = stacked(nodes)
+        table = function_table(result, pd.Index(names), function, level, "function of the parameters")
         if not (finite := np.isfinite(function(estimate.values))).all():
             raise SpecificationError(f"{listing(table.index[~finite])} is not finite at the estimates. Restate it.")
-        if (thetas := result.thetas) is None:
-            z = (table["estimate"] / table["se"]).where(table["se"] > 0)
-            return table.assign(z=z, pvalue=2 * ndtr(-z.abs()))
-        draws = np.array([function(theta) for theta in thetas])
-    if (undefined := np.isnan(draws).any(axis=0)).any():
+        draws = None if result.thetas is None else np.array([function(theta) for theta in result.thetas])
+        nulls = _nulls(result, function, names, null)
+    if draws is not None and (undefined := np.isnan(draws).any(axis=0)).any():
         raise SpecificationError(f"{listing(table.index[undefined])} is undefined in some draws. Restate it.")
-    known = table["estimate"].notna()
-    return table.assign(median=np.median(draws, axis=0), p_positive=(draws > 0).mean(axis=0)).where(known, axis=0)
+    if not np.isnan(nulls).all():
+        against = "its null" if np.nanmax(nulls) > np.nanmin(nulls) else f"{np.nanmax(nulls):g}"
+        table.attrs["quantity"] += f", compared with {against}"
+    table = with_tests(table, draws, nulls)
+    return table if null is None else table.assign(null=nulls)
 
 
 def derived_draws(result: Result, expression: Any) -> pd.DataFrame:
@@ -109,7 +141,7 @@ def derived_draws(result: Result, expression: Any) -> pd.DataFrame:
         raise SpecificationError("draws=True needs a posterior. Use model.sample(), or leave it out.")
     with np.errstate(all="ignore"):
         names, nodes = _nodes(expression, estimate.labels, estimate.values)
-        values = list(map(_stacked(nodes), _reported_draws(result)))
+        values = list(map(stacked(nodes), _reported_draws(result)))
     index = pd.MultiIndex.from_product(map(range, estimate.draws.shape[:2]), names=["chain", "draw"])
     return pd.DataFrame(values, index, names)
 
@@ -129,7 +161,7 @@ def probability(result: Result, statement: Any) -> float:
     with np.errstate(all="ignore"), Uncertainty(result, 0.95):
         if isinstance(statement, str):
             return float(np.mean(Expression(statement, labels).statement()(draws.T)))
-        holds = _of_params(statement, labels)
+        holds = of_params(statement, labels)
         truths = np.array(list(map(holds, draws)))
         # A comparison with NaN would pass for false.
         if (hidden := result.estimate.has(UNIDENTIFIED)).any() and np.any(truths != list(map(holds, result.thetas))):
@@ -140,120 +172,3 @@ def probability(result: Result, statement: Any) -> float:
     if truths.dtype != bool or truths.ndim != 1:
         raise SpecificationError("The function given to probability() must return one True or False for each draw.")
     return float(truths.mean())
-
-
-def _restrictions(given: Any, labels: Sequence[str]) -> tuple[list[str], list[Node]]:
-    """A hypothesis in words, and the functions that it sets to 0."""
-    if callable(given):
-        name = getattr(given, "__name__", "<lambda>")
-        return [f"{'f' if name == '<lambda>' else name}(params) = 0"], [_of_params(given, labels)]
-    if isinstance(given, str) and not named(given, labels):
-        expression = Expression(given, labels)
-        return [given if expression.is_equation else f"{given} = 0"], expression.restrictions()
-    if isinstance(given, str):
-        parts: Any = [f"{labels[k]} = 0" for k in named(given, labels)]
-    elif hasattr(given, "items"):
-        if not all(isinstance(value, Real) for _, value in given.items()):
-            raise SpecificationError("A dict for wald() maps each label to one number. For anything else, write text.")
-        parts = [
-            f"{name} = {float(value)!r}"
-            for key, value in given.items()
-            for name in [labels[k] for k in named(str(key), labels)] or [key]
-        ]
-    else:
-        parts = list(given) if pd.api.types.is_list_like(given) else []
-    if not parts:
-        raise SpecificationError(
-            f"wald() takes restrictions such as '{labels[-1]} = 1', labels, a dict of values or a function of the "
-            f"params, not {given!r}."
-        )
-    each = [_restrictions(part, labels) for part in parts]
-    return [text for texts, _ in each for text in texts], [node for _, nodes in each for node in nodes]
-
-
-def _refuse_a_zero_sd(result: Result, function: Function) -> None:
-    values, parameters = result.estimate.values, result.family.parameters
-    for position in np.flatnonzero(parameters.kinds == "positive"):
-        # The restriction holds at 0 whatever the other parameters are, which rho * sigma = 0 does not pass for.
-        alone, among_others = (function(_with(rest, position, 0.0)) == 0 for rest in (np.nan * values, values))
-        if (alone & among_others).any():
-            remedy = "Use pooling_test()." if parameters.labels[position] == "sigma_u" else "Read its interval instead."
-            raise SpecificationError(
-                f"{parameters.labels[position]} = 0 is a boundary, where a Wald test is not valid. {remedy}"
-            )
-
-
-def wald(result: Result, hypothesis: Any) -> TestResult:
-    estimate = result.estimate
-    if estimate.draws is not None:
-        raise SpecificationError("A posterior has no Wald test. Use probability() or derived(), or test model.mle().")
-    if not estimate.converged:
-        raise SpecificationError(
-            "The fit has not converged, so it has no standard errors to test with. See fit.warnings."
-        )
-    texts, nodes = _restrictions(hypothesis, estimate.labels)
-    function, null = _stacked(nodes), " and ".join(texts)
-    with np.errstate(all="ignore"):
-        reads, culprits = _lacking(result, function, *({*estimate.status} - {ESTIMATED, FIXED}))
-        if reads.any():
-            remedy = (
-                "After two steps, test lambda for rho." if DERIVED in culprits else "Use ldv.lr_test() or sample()."
-            )
-            raise SpecificationError(f"{culprits} has no standard error, so it has no Wald test. {remedy}")
-        _refuse_a_zero_sd(result, function)
-        gaps, root = (
-            function(estimate.values),
-            np.array(list(slopes(function, estimate.values, estimate.root, _STEP))).T,
-        )
-    if not (np.isfinite(gaps).all() and np.isfinite(root).all()):
-        raise SpecificationError(f"{null!r} is not finite at the estimates. Restate it.")
-    se = np.linalg.norm(root, axis=-1)
-    if not root.size or not se.all():
-        raise SpecificationError(f"Part of {null!r} involves no estimated parameter: fix= may hold it. Leave that out.")
-    axes, sizes, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
-    kept, z = sizes > 1e-8, gaps / se
-    along = axes[:, kept].T @ z
-    # A restriction that follows from the others adds nothing, and is dropped. One that does not follow is an error.
-    if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * (1 + np.linalg.norm(z)):
-        raise SpecificationError(
-            f"The restrictions {null!r} contradict one another, or outnumber the clusters. Remove some of them."
-        )
-    statistic = float(np.sum((along / sizes[kept]) ** 2))
-    return TestResult(f"Wald test (standard errors: {estimate.covariance})", null, statistic, int(kept.sum()))
-
-
-def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) -> pd.DataFrame:
-    family = result.family
-    if not isinstance(family, Conditional):
-        raise SpecificationError(f"Willingness to pay is for conditional and nested logits, not {family.title}.")
-    terms = family.terms["beta"]
-    names = [name for name in terms.names if name != cost] if variables is None else distinct(variables)
-    for name in (cost, *names):
-        if name not in terms.names:
-            raise SpecificationError(f"{name!r} is not a term of the formula. {suggestion(name, terms.names)}")
-    uses = [term for term in terms.formula.factors_by_term if any(cost in factor.columns for factor in term)]
-    if len(uses) != 1 or not names:
-        raise SpecificationError(
-            f"Willingness to pay needs {cost!r} to be a column that enters once, as itself, beside other attributes. "
-            "For another form, write the ratio in derived()."
-        )
-    price, *others = (family.parameters.labels.index(f"beta[{name}]") for name in (cost, *names))
-    z = result.estimate.values[price] / result.estimate.se[price]
-    if z > -2:
-        warn(
-            f"The coefficient of {cost!r} is not clearly negative (z = {z:.2f}), so ratios to it are unstable and "
-            "their means and standard errors mislead. Check that it is a cost.",
-            IdentificationWarning,
-        )
-    index = pd.Index(names, name="variable")
-
-    def ratios(values: Array) -> Array:
-        return -values[others] / values[price]
-
-    table = _table(result, index, ratios, level, f"willingness to pay, in {cost}")
-    if result.thetas is not None:
-        # A ratio has no posterior mean or sd: one draw of the cost near 0 would decide both.
-        below, median, above = np.quantile(ratios(result.thetas.T), ndtr([-1, 0, 1]), axis=1)
-        table["estimate"], table["se"] = median, (above - below) / 2
-        table.attrs["quantity"] += " (the median, and half the central 68% range)"
-    return table

@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 from bayes_ldv._analysis.chi_square import TestResult, require_likelihood_based
 from bayes_ldv._analysis.fit_statistics import free_parameters
 from bayes_ldv._analysis.hypotheses.expected_information import expected_information
+from bayes_ldv._analysis.nulls import null_values
 from bayes_ldv._errors import BoundaryWarning, DataError, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
@@ -30,17 +31,17 @@ def _require_same_rows(small: Family, large: Family) -> None:
         )
 
 
-def _carried_over(small: Result, large: Family) -> Array:
-    """The small fit in the large model's parameters: by label, or by regressing its index on the other's terms."""
-    own, parameters = small.family.parameters, large.parameters
-    theta = np.array([float(label.startswith("tau[")) for label in parameters.labels])
-    theta = pd.Series(small.theta, own.labels).reindex(parameters.labels).fillna(pd.Series(theta, parameters.labels))
+def _carried_over(small: Family, point: Array, large: Family) -> Array:
+    """A point of the small model in the large one's parameters: by label, or by regression on the other's terms."""
+    own, parameters = small.parameters, large.parameters
+    theta = null_values(parameters.labels)
+    theta = pd.Series(point, own.labels).reindex(parameters.labels).fillna(pd.Series(theta, parameters.labels))
     theta = theta.to_numpy(copy=True)
     for block, terms in large.terms.items():
-        fewer = small.family.terms.get(block)
+        fewer = small.terms.get(block)
         if fewer is None or not fewer.names or not terms.names or set(fewer.names) <= set(terms.names):
             continue
-        old = small.theta[own.blocks[block].positions].reshape(-1, len(fewer.names))
+        old = point[own.blocks[block].positions].reshape(-1, len(fewer.names))
         new = parameters.blocks[block].positions.reshape(-1, len(terms.names))
         design, index = np.array(terms.columns).T[terms.rows], (old @ np.array(fewer.columns)).T[terms.rows]
         if len(old) != len(new) or not np.isfinite(index).all():
@@ -56,20 +57,40 @@ def _carried_over(small: Result, large: Family) -> Array:
     return theta
 
 
-def embedded(small: Result, large: Family) -> Array:
-    """The point at which the large model is the small fit. Equal likelihoods there show that the two are nested."""
-    _require_same_rows(small.family, large)
-    theta = _carried_over(small, large)
+def _elsewhere(small: Result) -> Array:
+    """Another point of the small model, with each free parameter moved, and off its boundary if it was on one."""
+    theta, estimate, parameters = small.theta, small.estimate, small.family.parameters
+    free, positive = ~_held(small.family, estimate.has(FIXED)), np.isin(parameters.kinds, ("positive", "ratio"))
+    root = np.where(estimate.has_se[:, None], estimate.root, 0.0)
+    shifted = theta + root @ np.random.default_rng(0).uniform(0.5, 1.0, root.shape[1])
+    widened = 1.1 * theta + 0.3 * parameters.units * estimate.has(BOUNDARY)
+    moved = np.select([positive, parameters.kinds == "correlation"], [widened, 0.9 * theta], shifted)
+    point = np.where(free, moved, theta)
+    definite = not parameters.pairs or np.linalg.eigvalsh(parameters.correlation_matrices(point)).min() > 0
+    return point if definite and not parameters.out_of_range(point).any() else np.where(positive, point, theta)
+
+
+def _reproduces(small: Family, point: Array, large: Family) -> bool:
+    theta, own = _carried_over(small, point, large), settled_loglik(small, point)
     valid = not large.parameters.out_of_range(theta).any()
-    own = settled_loglik(small.family, small.theta)
-    if not (valid and abs(settled_loglik(large, theta) - own) <= 1e-5 + 1e-7 * abs(own)):
+    return valid and abs(settled_loglik(large, theta) - own) <= 1e-5 + 1e-7 * abs(own)
+
+
+def embedded(small: Result, large: Family) -> Array:
+    """The point at which the large model is the small fit.
+
+    Equal likelihoods there are not enough to show that the two are nested: a panel fit with sigma_u = 0 is a pooled
+    one, though its model is not. So they must be equal at a second point too.
+    """
+    _require_same_rows(small.family, large)
+    if not all(_reproduces(small.family, point, large) for point in (small.theta, _elsewhere(small))):
         extra = [label for label in small.family.parameters.labels if label not in large.parameters.labels]
         cause = f"The larger lacks {listing(extra)}" if extra else "Their data, families or options differ"
         raise SpecificationError(
             f"The first model is not a special case of the second, on the same data. {cause}. Pass the smaller one "
             "first; for models that are not nested, compare AIC or use ldv.compare()."
         )
-    return theta
+    return _carried_over(small.family, small.theta, large)
 
 
 def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, list[str]]:
@@ -101,7 +122,8 @@ def lr_test(small: Result, large: Result) -> TestResult:
     _require_same_rows(small.family, large.family)
     _require_more_parameters(df := free_parameters(large) - free_parameters(small))
     theta, fixed = embedded(small, large.family), large.estimate.has(FIXED)
-    if (differ := fixed & ~np.isclose(theta, large.theta, rtol=1e-9, atol=1e-12)).any():
+    points = [theta, _carried_over(small.family, _elsewhere(small), large.family)]
+    if (differ := fixed & ~np.isclose(points, large.theta, rtol=1e-9, atol=1e-12).all(axis=0)).any():
         raise SpecificationError(
             f"The second fit holds {listing(np.array(large.estimate.labels)[differ].tolist())} at a value that the "
             "first does not have, so they are not nested. Use the same fix= in both."

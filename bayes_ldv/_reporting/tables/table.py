@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._analysis.coefficients import coefficient_table
+from bayes_ldv._analysis.nulls import null_remarks, posterior_tails
+from bayes_ldv._analysis.odds_ratios import ratio_label, ratio_remark, ratio_table
 from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.base import count
 from bayes_ldv._families.estimate import BOUNDARY, DERIVED, ESTIMATED, FIXED, SEPARATED, UNIDENTIFIED
@@ -61,14 +63,11 @@ def _merged(label_lists: Sequence[Sequence[str]]) -> list[str]:
     return [label for block in order for label in blocks[block]]
 
 
-def _numbers(result: Result, level: float, thresholds: Sequence[float]) -> pd.DataFrame:
-    estimate, table = result.estimate, coefficient_table(result, level)
+def _numbers(result: Result, level: float, thresholds: Sequence[float], odds_ratios: bool) -> pd.DataFrame:
+    estimate, table = result.estimate, (ratio_table if odds_ratios else coefficient_table)(result, level)
     numbers = table.reindex(columns=["estimate", "se", "lower", "upper", "pvalue"])
     if thresholds:
-        tail = numbers["pvalue"].to_numpy()
-        if estimate.draws is not None:
-            either_sign = ~np.isin(result.family.parameters.kinds, ("positive", "ratio"))
-            tail = np.where(either_sign, 2 * np.minimum(table["p_positive"], 1 - table["p_positive"]), np.nan)
+        tail = numbers["pvalue"].to_numpy() if estimate.draws is None else posterior_tails(result)
         numbers["stars"] = ["*" * sum(p < limit for limit in thresholds) * bool(estimate.converged) for p in tail]
     return numbers.assign(status=estimate.status if estimate.converged else _FAILED.lower())
 
@@ -90,6 +89,7 @@ class Table:
         stars: bool | Sequence[float],
         digits: int,
         parameters: str | Sequence[str] | None = None,
+        odds_ratios: bool = False,
     ) -> None:
         if type(digits) is bool or not isinstance(digits, int | np.integer) or not 1 <= digits <= 17:
             raise SpecificationError(f"digits={digits!r} is not valid. Give a whole number from 1 to 17.")
@@ -97,7 +97,10 @@ class Table:
             raise SpecificationError(f"intervals={intervals!r} is not valid. Give True, and the level as level=.")
         self._results = dict(zip(_headings(results, names), results, strict=True))
         self._intervals, self._level, self._thresholds, self._digits = intervals, level, _thresholds(stars), digits
-        self._numbers = {name: _numbers(result, level, self._thresholds) for name, result in self._results.items()}
+        self._numbers = {
+            name: _numbers(fit, level, self._thresholds, odds_ratios) for name, fit in self._results.items()
+        }
+        self._odds_ratios, self._shown = odds_ratios, ratio_label if odds_ratios else str
         labels = _merged([result.estimate.labels for result in results])
         self._labels = labels if parameters is None else matching(labels, parameters)
         self._omitted = len(labels) - len(self._labels)
@@ -129,11 +132,12 @@ class Table:
 
     def _notes(self) -> list[str]:
         estimates = {name: result.estimate for name, result in self._results.items()}
+        centre, null = ("mean (a ratio's median)", "0 (1 for a ratio)") if self._odds_ratios else ("mean", "0")
         by_kind: dict[str, list[str]] = {}
         for name, estimate in estimates.items():
             kind = estimate.covariance
             if estimate.draws is not None:
-                kind = f"posterior mean and {'equal-tailed interval' if self._intervals else 'standard deviation'}"
+                kind = f"posterior {centre} and {'equal-tailed interval' if self._intervals else 'standard deviation'}"
             by_kind.setdefault(kind, []).append(name)
         shown = f"{100 * self._level:g}% intervals in brackets" if self._intervals else "Standard errors in parentheses"
         notes = [" ".join([f"{shown}.", *(f"{', '.join(names)}: {kind}." for kind, names in by_kind.items() if kind)])]
@@ -141,8 +145,13 @@ class Table:
             legend = ", ".join(f"{'*' * k} p < {limit:g}" for k, limit in enumerate(self._thresholds, 1))
             sampled = any(estimate.draws is not None for estimate in estimates.values())
             notes.append(
-                f"{legend}." + " For a posterior, the equal-tailed interval of mass 1 - p excludes 0." * sampled
+                f"{legend}." + f" For a posterior, the equal-tailed interval of mass 1 - p excludes {null}." * sampled
             )
+            notes += null_remarks(list(self._results.values()))
+        if self._odds_ratios:
+            remarks = {name: ratio_remark(result) for name, result in self._results.items()}
+            alike = set(remarks.values())
+            notes += alike if len(alike) == 1 else [f"{name}: {text}" for name, text in remarks.items()]
         if self._omitted:
             notes.append(f"{self._omitted:,} other parameter{'s are' if self._omitted > 1 else ' is'} not shown.")
         present = {
@@ -162,14 +171,14 @@ class Table:
         body = []
         for label in self._labels:
             values, spreads = zip(*(self._cells(name, label) for name in self._results), strict=True)
-            body += [[one_line(label), *values], *([["", *spreads]] if any(spreads) else [])]
+            body += [[one_line(self._shown(label)), *values], *([["", *spreads]] if any(spreads) else [])]
         header = [name if fit.estimate.converged else f"{name} ({_FAILED})" for name, fit in self._results.items()]
         return Sheet(["", *header], body, self._footer(), self._notes())
 
     def to_frame(self) -> pd.DataFrame:
         """The unrounded numbers by label. Under each fit's name: estimate, se, lower, upper, pvalue and status."""
         frames = {name: numbers.reindex(self._labels) for name, numbers in self._numbers.items()}
-        return pd.concat(frames, axis=1, names=["fit", "quantity"]).rename_axis("parameter")
+        return pd.concat(frames, axis=1, names=["fit", "quantity"]).rename(self._shown).rename_axis("parameter")
 
     def to_text(self) -> str:
         """Aligned plain text."""

@@ -1,0 +1,107 @@
+"""Wald tests of restrictions on the parameters."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._analysis.chi_square import TestResult
+from bayes_ldv._analysis.expressions import Expression, Node, named
+from bayes_ldv._analysis.hypotheses.derived import STEP, lacking, of_params, stacked, with_value
+from bayes_ldv._analysis.nulls import null_values
+from bayes_ldv._analysis.term_columns import term_positions, variable_positions
+from bayes_ldv._analysis.uncertainty import Function, slopes
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.estimate import DERIVED, ESTIMATED, FIXED
+from bayes_ldv._inference.result import Result
+
+
+def _whole(name: str, result: Result) -> list[int]:
+    """What a bare name stands for: a label or a block, else a variable in all its terms, else one term."""
+    family, labels = result.family, result.estimate.labels
+    if name in labels or name in family.parameters.blocks:
+        return named(name, labels)
+    return variable_positions(family, name.strip(" `")) or named(name, labels) or term_positions(family, name)
+
+
+def _restrictions(given: Any, result: Result) -> tuple[list[str], list[Node]]:
+    """A hypothesis in words, and the functions that it sets to 0."""
+    labels = result.estimate.labels
+    if callable(given):
+        name = getattr(given, "__name__", "<lambda>")
+        return [f"{'f' if name == '<lambda>' else name}(params) = 0"], [of_params(given, labels)]
+    if isinstance(given, str) and not (positions := _whole(given, result)):
+        expression = Expression(given, labels)
+        return [given if expression.is_equation else f"{given} = 0"], expression.restrictions()
+    if isinstance(given, str):
+        nulls = null_values(labels)
+        return [f"{labels[k]} = {nulls[k]:g}" for k in positions], [lambda values: (values - nulls)[positions]]
+    if hasattr(given, "items"):
+        if not all(isinstance(value, Real) for _, value in given.items()):
+            raise SpecificationError("A dict for wald() maps each label to one number. For anything else, write text.")
+        parts: list[Any] = [
+            f"{name} = {float(value)!r}"
+            for key, value in given.items()
+            for name in [labels[k] for k in named(str(key), labels)] or [key]
+        ]
+    else:
+        parts = list(given) if pd.api.types.is_list_like(given) else []
+    if not parts:
+        raise SpecificationError(
+            f"wald() takes restrictions such as '{labels[-1]} = 1', labels, a dict of values or a function of the "
+            f"params, not {given!r}."
+        )
+    each = [_restrictions(part, result) for part in parts]
+    return [text for texts, _ in each for text in texts], [node for _, nodes in each for node in nodes]
+
+
+def _refuse_a_zero_sd(result: Result, function: Function) -> None:
+    values, parameters = result.estimate.values, result.family.parameters
+    for position in np.flatnonzero(parameters.kinds == "positive"):
+        # The restriction holds at 0 whatever the other parameters are, which rho * sigma = 0 does not pass for.
+        alone, among_others = (function(with_value(rest, position, 0.0)) == 0 for rest in (np.nan * values, values))
+        if (alone & among_others).any():
+            remedy = "Use pooling_test()." if parameters.labels[position] == "sigma_u" else "Read its interval instead."
+            raise SpecificationError(
+                f"{parameters.labels[position]} = 0 is a boundary, where a Wald test is not valid. {remedy}"
+            )
+
+
+def wald(result: Result, hypothesis: Any) -> TestResult:
+    estimate = result.estimate
+    if estimate.draws is not None:
+        raise SpecificationError("A posterior has no Wald test. Use probability() or derived(), or test model.mle().")
+    if not estimate.converged:
+        raise SpecificationError(
+            "The fit has not converged, so it has no standard errors to test with. See fit.warnings."
+        )
+    texts, nodes = _restrictions(hypothesis, result)
+    function, null = stacked(nodes), " and ".join(texts)
+    with np.errstate(all="ignore"):
+        reads, culprits = lacking(result, function, *({*estimate.status} - {ESTIMATED, FIXED}))
+        if reads.any():
+            remedy = (
+                "After two steps, test lambda for rho." if DERIVED in culprits else "Use ldv.lr_test() or sample()."
+            )
+            raise SpecificationError(f"{culprits} has no standard error, so it has no Wald test. {remedy}")
+        _refuse_a_zero_sd(result, function)
+        gaps, root = (
+            function(estimate.values),
+            np.array(list(slopes(function, estimate.values, estimate.root, STEP))).T,
+        )
+    if not (np.isfinite(gaps).all() and np.isfinite(root).all()):
+        raise SpecificationError(f"{null!r} is not finite at the estimates. Restate it.")
+    se = np.linalg.norm(root, axis=-1)
+    if not root.size or not se.all():
+        raise SpecificationError(f"Part of {null!r} involves no estimated parameter: fix= may hold it. Leave that out.")
+    axes, sizes, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
+    kept, z = sizes > 1e-8, gaps / se
+    along = axes[:, kept].T @ z
+    # A restriction that follows from the others adds nothing, and is dropped. One that does not follow is an error.
+    if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * (1 + np.linalg.norm(z)):
+        raise SpecificationError(
+            f"The restrictions {null!r} contradict one another, or outnumber the clusters. Remove some of them."
+        )
+    statistic = float(np.sum((along / sizes[kept]) ** 2))
+    return TestResult(f"Wald test (standard errors: {estimate.covariance})", null, statistic, int(kept.sum()))

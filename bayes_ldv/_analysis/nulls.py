@@ -1,0 +1,71 @@
+"""What each estimate is tested against, and where such a test would only repeat the prior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
+
+# The weakest customary star. A prior that gives one side of the null less than half of this earns it without data.
+_STAR = 0.1
+_PRIOR_DRAWS = 4000
+
+
+def null_values(labels: Sequence[str]) -> Array:
+    """The value of no effect: 1 for a nest's tau, where the model is the conditional logit, and otherwise 0."""
+    return np.array([float(label.startswith("tau[")) for label in labels])
+
+
+def with_tests(table: pd.DataFrame, draws: Array | None, nulls: Array | float = 0.0) -> pd.DataFrame:
+    """Add each row's z and p-value against its null, or from draws its median and its chance of being above the null.
+
+    A null of NaN stands for no test.
+    """
+    if draws is None:
+        z = ((table["estimate"] - nulls) / table["se"]).where(table["se"] > 0)
+        return table.assign(z=z, pvalue=2 * ndtr(-z.abs()))
+    above = np.where(np.isnan(nulls), np.nan, (draws > nulls).mean(axis=0))
+    return table.assign(median=np.median(draws, axis=0), p_positive=above).where(table["estimate"].notna(), axis=0)
+
+
+def decided_by_prior(result: Result) -> list[str]:
+    """The parameters that the user's prior alone puts on one side of their null."""
+    prior, parameters = result.prior, result.family.parameters
+    if result.estimate.method not in ("map", "posterior"):
+        return []
+    nulls, above = null_values(parameters.labels), np.full(len(parameters), 0.5)
+    for distribution, positions, governs in prior.own:
+        own = positions[governs]
+        lower, upper = prior.lower[own], prior.upper[own]
+        if ((lower >= nulls[own]) | (upper <= nulls[own])).all():
+            above[own] = lower >= nulls[own]
+        elif prior.is_normal[own].all() and np.isinf([lower, upper]).all():
+            above[own] = ndtr((prior.mean[own] - nulls[own]) / prior.sd[own])
+        else:
+            draws = distribution.draw(np.random.default_rng(0), _PRIOR_DRAWS)[:, governs]
+            inside = (draws >= lower) & (draws <= upper)
+            above[own] = (inside & (draws > nulls[own])).sum(axis=0) / np.maximum(inside.sum(axis=0), 1)
+    decided = (2 * np.minimum(above, 1 - above) < _STAR) & (parameters.kinds != "positive")
+    return [label for label, found in zip(parameters.labels, decided, strict=True) if found]
+
+
+def posterior_tails(result: Result) -> Array:
+    """Twice the posterior's mass on the far side of each null: what a star stands for. NaN where there is no test."""
+    assert result.thetas is not None
+    labels = result.estimate.labels
+    above = (result.thetas > null_values(labels)).mean(axis=0)
+    tested = result.estimate.has_se & (result.family.parameters.kinds != "positive")
+    return np.where(tested & ~np.isin(labels, decided_by_prior(result)), 2 * np.minimum(above, 1 - above), np.nan)
+
+
+def null_remarks(results: Sequence[Result]) -> list[str]:
+    """What a reader of these fits' tests would not assume."""
+    remarks = []
+    if any(null_values(result.estimate.labels).any() for result in results):
+        remarks.append("A tau is tested against 1, where its nest makes no difference.")
+    if decided := dict.fromkeys(label for result in results for label in decided_by_prior(result)):
+        remarks.append(f"Not tested under a prior that alone would pass the test: {', '.join(decided)}.")
+    return remarks
