@@ -62,5 +62,5 @@ def suggestion(name: object, candidates: Iterable[object]) -> str:
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quoted items for a message, cut short after `most`."""
-    quoted = [repr(item) if type(item) is str else str(item) for item in items]
+    quoted = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")

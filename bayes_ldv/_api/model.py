@@ -12,10 +12,12 @@ from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.profiles import Profile, Sensitivity
 from bayes_ldv._api.specification import Specification
+from bayes_ldv._data.given_columns import in_sample
 from bayes_ldv._data.sample import describe_dropped
 from bayes_ldv._errors import DataWarning, SpecificationError, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate
+from bayes_ldv._families.no_answers import no_answer_notes
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
@@ -50,7 +52,7 @@ class Model:
                 "standard errors and priors will treat the sample as that small. Rescale them to a mean of 1."
             )
             warn(text, DataWarning)
-        for note in family.notes():
+        for note in [*family.notes(), *no_answer_notes(family)]:
             warn(note.text, note.category)
         return model
 
@@ -116,6 +118,7 @@ class Model:
         start
             Values to start from, by label or block. The search for other maxima still runs.
         """
+        cluster = in_sample(cluster, self._family.sample, "cluster=")
         parameters, covariance = self._family.parameters, CovarianceChoice(self._family, cov, cluster)
         held, first = (
             parameters.partial({} if fix is None else fix, "fix="),
@@ -223,6 +226,7 @@ class Model:
         effect
             For an effect, arguments of ``fit.effects``, such as ``what='latent'``.
         """
+        cluster = in_sample(cluster, self._family.sample, "cluster=")
         return Sensitivity(self._family, self._wrap, parameter, of, grid, level, cov, cluster, effect, progress)
 
     def prior_check(

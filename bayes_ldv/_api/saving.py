@@ -4,13 +4,15 @@ import inspect
 import platform
 from collections.abc import Sequence
 from importlib import metadata
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pandas as pd
 
 from bayes_ldv._api.specification import FACTORIES, Specification, factory_arguments
 from bayes_ldv._api.untrusted import require_safe_arguments
-from bayes_ldv._data.frames import require_column
+from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.frames import plain, require_column
+from bayes_ldv._data.given_columns import column_names
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.atomic import FilePath, as_path, write_bytes
@@ -26,7 +28,8 @@ def versions() -> dict[str, str]:
 
 
 def _columns_used(result: Result, keep: Sequence[str] | str) -> pd.DataFrame:
-    sample, extra = result.family.sample, [keep] if isinstance(keep, str) else list(keep)
+    sample = result.family.sample.with_frame(result.family.sample.frame.copy(deep=False))
+    extra = [keep] if isinstance(keep, str) else list(column_names(keep, sample.frame, "keep=", sample.kept))
     for name in extra:
         require_column(sample.frame, name, "keep=")
     wanted = {*sample.columns, *extra, result.estimate.settings.get("cluster")} - {None}
@@ -49,7 +52,7 @@ def save_fit(
             groups |= arviz_groups(result, log_likelihood)
         records = {
             "specification": {"family": specification.name, "arguments": specification.arguments},
-            "data": data | {"dropped": result.family.sample.dropped},
+            "data": data | {"dropped": result.family.sample.dropped, "revision": 2},
             "design": estimates.design_moments(result.family),
             "priors": estimates.store_priors(result.prior),
             "estimate": estimate,
@@ -64,6 +67,19 @@ def save_fit(
     write_bytes(target, packed.getbuffer())
 
 
+def _as_first_understood(
+    factory: str, frame: pd.DataFrame, options: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The earliest files compared numbers in double precision, and took Mundlak's means of columns, not of terms."""
+    frame = frame.assign(**{name: plain(column) for name, column in frame.items() if column.dtype.kind == "f"})
+    if mundlak := options.get("mundlak"):
+        terms = parse(options["formula"], responses=2 if factory == "interval" else 1).factors_by_term
+        derived = {name for term in terms for f in term if len(term) > 1 or not f.is_column for name in f.columns}
+        names = [mundlak] if isinstance(mundlak, str) else mundlak
+        options = options | {"mundlak": [f"mean({name})" if name in derived else name for name in names]}
+    return frame, options
+
+
 def _rebuild(stream: BinaryIO) -> tuple[Specification, Result]:
     contents = unpack(stream)
     records = contents.records
@@ -75,6 +91,8 @@ def _rebuild(stream: BinaryIO) -> tuple[Specification, Result]:
     options = {name: value for name, value in defaults.items() if value is not inspect.Parameter.empty} | given
     frame = restore_frame(records["data"], contents.arrays["fit_data"])
     require_safe_arguments(options, frame)
+    if "revision" not in records["data"]:
+        frame, options = _as_first_understood(factory, frame, options)
     specification = Specification(FACTORIES[factory], options)
     family = specification.family(frame)
     if len(family.sample) != len(frame):

@@ -13,6 +13,7 @@ from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.specification import Specification
+from bayes_ldv._data.given_columns import in_sample
 from bayes_ldv._errors import ConvergenceWarning, SpecificationError, warn
 from bayes_ldv._inference.result import Result
 from bayes_ldv._studies.bootstrap import Bootstrap, Refit, Resampler, held_in
@@ -220,6 +221,7 @@ def bootstrap(
     if not fit.converged:
         raise SpecificationError("The fit did not converge, so it has no estimates to bootstrap. See fit.warnings.")
     template, estimate = _template(fit.model, "bootstrap"), fit._estimate
+    cluster = in_sample(cluster, fit._result.family.sample, "cluster=")
     if cluster is None and isinstance(own := estimate.settings.get("cluster"), str):
         cluster = own
     measure = None if statistic is None else partial(_on_fit, statistic, fit._specification)

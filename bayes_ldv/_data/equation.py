@@ -1,23 +1,20 @@
 """The right-hand side of a formula as regressors, for the sample and for new data."""
 
 import math
+import re
 from functools import cached_property
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.parser import types as syntax
 
-from bayes_ldv._data.formulas.parsing import (
-    CONTEXT,
-    Factor,
-    Formula,
-    columns_of,
-    evaluating,
-    for_formulaic,
-    inputs_of,
-    refuse_many_levels,
-)
-from bayes_ldv._data.frames import is_numeric, level_name, row_name
+from bayes_ldv._data.formulas.evaluation import Form
+from bayes_ldv._data.formulas.functions import refuse_many_levels
+from bayes_ldv._data.formulas.parsing import Factor, Formula, evaluator_of
+from bayes_ldv._data.formulas.usage import subject
+from bayes_ldv._data.frames import level_name, row_name
 from bayes_ldv._data.regressors import INTERCEPT, Regressors, refuse_large
 from bayes_ldv._data.sample import Sample
 from bayes_ldv._errors import DataError, SpecificationError, listing
@@ -35,23 +32,25 @@ class Terms:
     ) -> None:
         self.formula, self._intercept = (formula if intercept else formula.with_intercept()), intercept
         self.rows = np.arange(len(frame)) if where is None else np.flatnonzero(where)
-        self._frame, self._spec = frame, None
-        read = columns_of(self.formula.factors, frame)
+        self._frame = frame
+        self._spec: Any = None
+        self._evaluator = evaluator_of(self.formula.factors, frame)
+        # Each column that the formula reads, as the sample has it.
+        self.variables = self._evaluator.columns
         if Factor(INTERCEPT, is_column=True) in self.formula.factors:
             raise SpecificationError(
                 f"{formula.text!r} has a column called {INTERCEPT!r}, which is the name of the constant that formulas "
                 "add by themselves. Leave it out of the formula, or rename it."
             )
-        self._numeric = {name: is_numeric(column) for name, column in read.items()}
         # Plain numeric columns need no formula machinery, and no copy.
         self._is_plain = all(
-            len(term.factors) == 1 and all(factor.is_column and self._numeric[factor.expression] for factor in factors)
+            len(term.factors) == 1 and all(f.is_column and self.variables[f.expression].is_numeric for f in factors)
             for term, factors in zip(self.formula.terms, self.formula.factors_by_term, strict=True)
         )
         if self._is_plain:
-            columns = self._evaluate(read, len(frame))
+            columns = self._evaluate({name: column.values for name, column in self.variables.items()}, len(frame))
         else:
-            inputs = inputs_of(self.formula.factors, frame)
+            inputs = self._evaluator.conformed(frame)
             columns = self._learn(
                 inputs if len(self.rows) == len(frame) else inputs.iloc[self.rows].reset_index(drop=True)
             )
@@ -65,18 +64,13 @@ class Terms:
                 )
 
     def _learn(self, inputs: pd.DataFrame) -> dict[str, Array]:
-        for name, column in inputs.items():
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                inputs[name] = column.cat.remove_unused_categories()
-        levels = {}
-        for factor in self.formula.factors:
-            if (name := factor.coded_column) and (factor.is_declared_factor or not self._numeric[name]):
-                levels[factor] = inputs[name].nunique()
-                refuse_many_levels(name, levels[factor])
-                if levels[factor] == 1:
-                    only = level_name(inputs[name].iloc[0])
-                    raise DataError(f"The factor {name!r} is {only!r} in every row used. Remove it.")
-        width = sum(math.prod(levels.get(factor, 2) - 1 for factor in term) for term in self.formula.factors_by_term)
+        if (empty := self._evaluator.empty(inputs)).any():
+            raise DataError(
+                f"A term of {self.formula.text!r} is empty in row {row_name(self._frame, self.rows[empty.argmax()])}, "
+                "once other rows are left out. Compute it as a column first."
+            )
+        widths = {factor: self._width(factor, inputs) for factor in self.formula.factors}
+        width = sum(math.prod(widths[factor] for factor in term) for term in self.formula.factors_by_term)
         refuse_large(f"The design of {self.formula.text!r}", len(inputs), width)
         columns = self._evaluate(inputs, len(inputs))
         refuse_large(f"The design of {self.formula.text!r}", len(inputs), len(columns))
@@ -86,20 +80,59 @@ class Terms:
                 columns[name][self.rows] = values
         return columns
 
+    def _width(self, factor: Factor, inputs: pd.DataFrame) -> int:
+        """About how many columns a factor makes, found before they take memory."""
+        evaluator, tree, name = self._evaluator, factor.usage.tree, factor.coded_column
+        if name and (factor.is_declared_factor or not self.variables[name].is_numeric):
+            values = inputs[name]
+        elif name:
+            return 1
+        elif factor.is_declared_factor:
+            name = factor.expression
+            values = pd.Series(np.asarray(evaluator.value(subject(tree), evaluator.inputs(inputs), name)))
+        else:
+            return evaluator.basis_width(factor.expression, evaluator.inputs(inputs))
+        refuse_many_levels(name, count := values.nunique())
+        if count == 1:
+            raise DataError(f"The factor {name!r} is {level_name(values.iloc[0])!r} in every row used. Remove it.")
+        return count - 1
+
+    @cached_property
+    def _codes(self) -> dict[Factor, str]:
+        """What formulaic evaluates for each factor, and so calls it."""
+        return {factor: f"_settled({self._evaluator.code(factor.usage.tree)})" for factor in self.formula.factors}
+
+    def _translated(self) -> Any:
+        def translate(factor: Any) -> Any:
+            is_column = factor.eval_method.name == "LOOKUP"
+            code = self._codes.get(Factor(factor.expr, is_column))
+            return factor if code is None else syntax.Factor(code, eval_method="python")
+
+        terms = [syntax.Term(map(translate, term.factors)) for term in self.formula.terms]
+        return formulaic.Formula(terms, _ordering="none")
+
+    def _label(self, column: str) -> str:
+        """The name of one of formulaic's columns, in the user's own words."""
+        for factor, code in self._codes.items():
+            if any(self.variables[name].is_time for name in factor.columns):
+                column = re.sub(rf"({re.escape(code)}\[[^]]*) 00:00:00]", r"\1]", column)
+            column = column.replace(code, factor.expression)
+        return column
+
     def _evaluate(self, inputs: Any, n_rows: int) -> dict[str, Array]:
         if self._is_plain:
             names = [factors[0].expression if factors else INTERCEPT for factors in self.formula.factors_by_term]
             columns = {name: inputs[name].to_numpy(float) if name in inputs else np.ones(n_rows) for name in names}
         else:
-            with evaluating(self.formula.text):
+            with self._evaluator.evaluating(self.formula.text):
+                data, context = self._evaluator.inputs(inputs), self._evaluator.context
                 if self._spec is None:
-                    matrix = self.formula.terms.get_model_matrix(
-                        for_formulaic(inputs), context=CONTEXT, na_action="ignore"
-                    )
+                    matrix = self._translated().get_model_matrix(data, context=context, na_action="ignore")
                     self._spec = matrix.model_spec
+                    self._labels = {name: self._label(name) for name in matrix.columns}
                 else:
-                    matrix = self._spec.get_model_matrix(for_formulaic(inputs), context=CONTEXT)
-                columns = {self.formula.label(name): column.to_numpy(float) for name, column in matrix.items()}
+                    matrix = self._spec.get_model_matrix(data, context=context)
+                columns = {self._labels[name]: column.to_numpy(float) for name, column in matrix.items()}
         return {name: column for name, column in columns.items() if self._intercept or name != INTERCEPT}
 
     @cached_property
@@ -107,10 +140,36 @@ class Terms:
         """The levels of each column that enters as a factor, with the base first under the default coding."""
         states: dict[str, Any] = {} if self._spec is None else self._spec.encoder_state
         return {
-            factor.coded_column: states[factor.code][1]["categories"]
-            for factor in self.formula.factors
-            if factor.coded_column and "categories" in states.get(factor.code, (None, {}))[1]
+            factor.coded_column: states[code][1]["categories"]
+            for factor, code in self._codes.items()
+            if factor.coded_column and "categories" in states.get(code, (None, {}))[1]
         }
+
+    def entered_by(self, name: str) -> list[str]:
+        """The design's columns that a variable enters, or that a factor or a term makes, as `poly(x, 2)` or `a:b`."""
+        wanted, found = name.replace(" ", "").replace("`", ""), []
+        for factors in filter(None, self.formula.factors_by_term):
+            texts = [factor.expression.replace(" ", "").replace("`", "") for factor in factors]
+            if name in self.variables:
+                is_entered = any(name in factor.columns for factor in factors)
+            else:
+                is_entered = wanted in texts or sorted(wanted.split(":")) == sorted(texts)
+            found += self.made_by(factors) if is_entered else []
+        return found
+
+    def made_by(self, term: list[Factor]) -> list[str]:
+        """The design's columns of one of the formula's terms."""
+        if self._is_plain:
+            return [term[0].expression]
+        return [self._labels[name] for name in self._spec.structure[self.formula.factors_by_term.index(term)].columns]
+
+    def reads_codes_only(self, name: str) -> bool:
+        """Whether a labelled column is a number to every term."""
+        return self._evaluator.forms(name) <= {Form.NUMBERS}
+
+    def may_be_empty(self, name: str) -> bool:
+        """Whether every term that reads a column deals with its empty cells."""
+        return name in self._evaluator.optional
 
     def base_first(self, name: str) -> list[Any]:
         """A factor's levels, led by the one that has no dummy of its own, if there is just one."""
@@ -119,7 +178,12 @@ class Terms:
         bases = [
             level
             for level in levels
-            if not any(f"{owner}[T.{level}]" in column for owner in owners for column in self.names)
+            if not any(
+                f"{owner}[T.{text}]" in column
+                for owner in owners
+                for text in {str(level), level_name(level)}
+                for column in self.names
+            )
         ]
         return bases + [level for level in levels if level not in bases] if len(bases) == 1 else levels
 
@@ -127,13 +191,13 @@ class Terms:
         """The design for any rows. A row with an empty cell is NaN, as is one with an unknown level if `lenient`."""
         if frame is self._frame and len(self.rows) == len(frame):
             return _stack(self.columns, len(frame))
-        inputs = inputs_of(self.formula.factors, frame)
-        usable = ~inputs.isna().any(axis=1).to_numpy()
-        for name, levels in self.levels.items():
-            unknown = usable & ~inputs[name].isin(levels).to_numpy()
+        inputs = self._evaluator.conformed(frame)
+        usable = ~self._evaluator.empty(inputs)
+        for name, levels in self._known_levels.items():
+            unknown = usable & (~inputs[name].isin(levels) & inputs[name].notna()).to_numpy()
             if unknown.any() and not lenient:
                 remedy = "Recode or remove those rows."
-                if self._frame[name].isin(inputs[name][unknown]).any():
+                if self.variables[name].values.isin(inputs[name][unknown]).any():
                     remedy = "Only rows without the outcome have it: merge levels, or average over rows='selected'."
                 raise DataError(
                     f"Column {name!r} has the level {listing(map(level_name, inputs[name][unknown].unique()))} "
@@ -141,22 +205,20 @@ class Terms:
                     f"{self.formula.text!r}: they have {listing(map(level_name, levels))}. {remedy}"
                 )
             usable &= ~unknown
-        for name, column in inputs.items():
-            if name not in self.levels and usable.any() and is_numeric(column) != self._numeric[name]:
-                raise DataError(f"Column {name!r} is numeric in one of the new and the fitted data only. Convert it.")
         matrix = np.full((len(frame), len(self.names)), np.nan, order="F")
         if usable.any():
             self._require_row_by_row()
             part = inputs if usable.all() else inputs[usable].reset_index(drop=True)
-            for k, column in enumerate(self._evaluate_with_levels(part).values()):
+            for k, column in enumerate(self._evaluate(part, len(part)).values()):
                 matrix[slice(None) if usable.all() else usable, k] = column
         return matrix
 
-    def _evaluate_with_levels(self, inputs: pd.DataFrame) -> dict[str, Array]:
-        for name, levels in self.levels.items():
-            if not self._numeric[name]:
-                inputs[name] = pd.Categorical(inputs[name].astype(object), categories=levels)
-        return self._evaluate(inputs, len(inputs))
+    @cached_property
+    def _known_levels(self) -> dict[str, list[Any]]:
+        """A value that an order has no place for cannot be compared, so it is as unknown as a factor's new level."""
+        ordered = [name for name, column in self.variables.items() if column.is_ordered]
+        in_order = [name for name in ordered if not self.reads_codes_only(name)]
+        return {name: list(self.variables[name].values.cat.categories) for name in in_order} | self.levels
 
     def _require_row_by_row(self) -> None:
         if self._whole_column_terms:
@@ -174,7 +236,7 @@ class Terms:
         if named := [factor.expression for factor in self.formula.factors if factor.aggregates]:
             return named
         rows = self.rows[:: max(1, len(self.rows) // 3)][:3][::-1]
-        alone = self._evaluate_with_levels(inputs_of(self.formula.factors, self._frame.iloc[rows]))
+        alone = self._evaluate(self._evaluator.conformed(self._frame.iloc[rows]), len(rows))
         together = zip(self.names, self.columns, strict=True)
         return [name for name, column in together if not np.allclose(alone[name], column[rows], rtol=1e-7, atol=1e-10)]
 

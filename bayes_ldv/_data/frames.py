@@ -1,5 +1,6 @@
-"""Turn whatever table a user holds into a pandas frame, and its columns into plain numbers or factors."""
+"""Turn whatever table a user holds into a pandas frame, and its columns into a few plain types."""
 
+import datetime
 import os
 import re
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bayes_ldv._data.labels import LABEL_TEXT, Label, codes_of, keep_labels, relabelled, some_labels
 from bayes_ldv._data.origin import row_name as row_name
 from bayes_ldv._data.origin import still_valid
 from bayes_ldv._data.stray_text import stray_text
@@ -17,6 +19,7 @@ from bayes_ldv._errors import DataError, SpecificationError, suggestion
 # As pandas' infer_dtype names them.
 NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
+_TIME_KINDS = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
 _STATA_MARK = re.compile(r"(c|i|ib\d+)\.(.+)")
 
 
@@ -29,11 +32,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
         frame.attrs = still_valid(data)
+        keep_labels(frame, some_labels(data))
         return frame
     if hasattr(data, "collect") and hasattr(data, "collect_schema"):
         data = data.collect()
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return _from_arrow(data)
     if isinstance(data, Mapping):
         try:
             return pd.DataFrame(data, index=None if any(np.ndim(column) for column in data.values()) else [0])
@@ -42,6 +46,29 @@ def as_frame(data: Any) -> pd.DataFrame:
                 f"data is a dict that does not make a table ({error}). Give columns of one length."
             ) from None
     raise DataError(f"data is a {type(data).__name__}. Pass a pandas or polars data frame, or the path of a file.")
+
+
+def _from_arrow(data: Any) -> pd.DataFrame:
+    frame = data.to_pandas()
+    if getattr(getattr(data, "schema", None), "pandas_metadata", None):
+        return frame
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = without_row_order(column)
+    return frame
+
+
+def without_row_order(column: pd.Series) -> pd.Series:
+    """An unordered categorical from polars or Arrow, whose levels come in the order in which the rows met them.
+
+    It sorts and compares as text does there. With digits it stays a categorical, which says that they are no numbers.
+    """
+    levels = column.cat.categories
+    if column.cat.ordered:
+        return column
+    if levels.inferred_type == "string" and not levels.str.contains(r"\d").any():
+        return column.astype("str")
+    return column.cat.reorder_categories(levels.sort_values())
 
 
 def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
@@ -61,7 +88,10 @@ def require_column(frame: pd.DataFrame, name: Any, role: str) -> None:
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """The column as float64 (so that powers cannot overflow), bool, text or a categorical. Blank text is missing."""
+    """The column as float64 (so that powers cannot overflow), bool, text, a categorical or times.
+
+    Spaces around text do not count, and blank text is missing.
+    """
     if (result := _plain(column)) is not column:
         result.attrs = column.attrs
     return result
@@ -74,10 +104,18 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(kind, np.dtype) and kind.kind in "fiu":
         return pd.Series(column.to_numpy(float), column.index, name=column.name, copy=False)
     if isinstance(kind, pd.CategoricalDtype):
-        return column.cat.remove_categories([level for level in kind.categories if not str(level).strip()])
-    if isinstance(kind, pd.ArrowDtype) and str(kind).startswith("dictionary"):
-        return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+        blank = [level for level in kind.categories if isinstance(level, str) and not level.strip()]
+        return column.cat.remove_categories(blank) if blank else column
+    if isinstance(kind, pd.ArrowDtype) and (kind.kind in "mM" or str(kind).startswith("dictionary")):
+        column = column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+        return _plain(without_row_order(column) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if kind == LABEL_TEXT and (labelled := relabelled(column)) is not None:
+        return labelled
     inferred = types.infer_dtype(column, skipna=True)
+    if inferred == "interval":
+        return column.astype("category").cat.as_ordered()
+    if inferred in _TIME_KINDS and is_time(times := _times(column, inferred)):
+        return times
     if inferred == "boolean" and not column.isna().any():
         return column.astype(bool)
     if inferred in NUMBER_KINDS:
@@ -91,13 +129,26 @@ def _plain(column: pd.Series) -> pd.Series:
     return text.mask(text == "")
 
 
+def _times(column: pd.Series, inferred: str) -> pd.Series:
+    return pd.to_datetime(column) if inferred == "date" else column.infer_objects()
+
+
+def is_time(column: pd.Series) -> bool:
+    """Whether a plain column holds dates, durations or periods."""
+    return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
+
+
+def is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.StringDtype)
+
+
 def is_numeric(column: pd.Series) -> bool:
     return column.dtype in (np.float64, np.bool_)
 
 
 def refuse_numbers_as_text(column: pd.Series) -> None:
     """A text column that is mostly numbers would otherwise become a factor with a level for every value."""
-    if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+    if not is_text(column):
         return
     name = column.name if str(column.name).isidentifier() else f"`{column.name}`"
     remedy = f"If the values are labels, write C({name}) or make the column a categorical."
@@ -115,11 +166,19 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
         )
 
 
-def numbers(column: pd.Series, role: str) -> np.ndarray:
-    """The values of a column that must be numeric."""
+def as_numbers(column: pd.Series) -> pd.Series:
+    """The plain column, with the numbers that are behind its levels if there are any."""
     column = plain(column)
+    if (codes := codes_of(column)) is not None:
+        return pd.Series(codes, column.index, name=column.name).__finalize__(column)
     if isinstance(column.dtype, pd.CategoricalDtype) and types.is_numeric_dtype(column.dtype.categories):
-        column = column.astype(float)
+        return column.astype(float)
+    return column
+
+
+def numbers(column: pd.Series, role: str) -> np.ndarray:
+    """The values of a column that must be numeric. Those of a labelled column are its codes."""
+    column = as_numbers(column)
     if not is_numeric(column):
         refuse_numbers_as_text(column)
         raise DataError(f"{column.name!r} is {role} and must be numeric, but holds {column.dropna().iloc[0]!r}.")
@@ -127,5 +186,9 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
 
 
 def level_name(level: Any) -> str:
-    """A level as it is printed: 2 rather than 2.0."""
+    """A level as it is printed: 2 rather than 2.0, and a date without its midnight. A label keeps its code."""
+    if isinstance(level, Label):
+        return level
+    if isinstance(level, datetime.datetime):
+        return str(level).removesuffix(" 00:00:00")
     return str(int(level)) if isinstance(level, float | np.floating) and float(level).is_integer() else str(level)

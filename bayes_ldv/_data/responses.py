@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.formulas.parsing import refuse_many_levels
-from bayes_ldv._data.frames import is_numeric, level_name, numbers, plain, row_name
+from bayes_ldv._data.columns import find_level
+from bayes_ldv._data.formulas.functions import refuse_many_levels
+from bayes_ldv._data.frames import is_numeric, is_text, level_name, numbers, plain, row_name
+from bayes_ldv._data.labels import categorical
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._numerics.compiler import Array, Mask
 
@@ -29,8 +32,8 @@ class Response:
         if self.levels is None:
             return values
         unseen = np.isnan(values)
-        coded = pd.Categorical.from_codes(np.where(unseen, -1, values).astype(int), self.levels, ordered=True)
-        if isinstance(self.levels[0], str):
+        coded = categorical(np.where(unseen, -1, values).astype(int), self.levels, ordered=True)
+        if not isinstance(self.levels[0], Number | np.bool_):
             return coded
         if unseen.any():
             return np.asarray(coded, dtype=float)
@@ -65,7 +68,7 @@ def _levels(column: pd.Series) -> list[Any]:
         if np.isinf(present).any():
             raise DataError(f"The response {column.name!r} has an infinite value. Correct or remove that row.")
         return sorted(present.tolist())
-    return sorted(present, key=lambda level: (level.casefold(), level))
+    return sorted(present, key=(lambda level: (level.casefold(), level)) if is_text(column) else None)
 
 
 def _coded(column: pd.Series, levels: Sequence[Any]) -> Response:
@@ -105,7 +108,10 @@ def ordered(column: pd.Series, order: Sequence[Any] | None) -> Response:
     if order is not None:
         if isinstance(order, str) or len(set(order := list(order))) < len(order):
             raise SpecificationError("order= must list each level once, from the lowest to the highest.")
-        declared = list(map(level_name, order))
+        known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else present
+        declared = [level_name(given if (level := find_level(given, known)) is None else level) for given in order]
+        if len(set(declared)) < len(declared):
+            raise SpecificationError("order= names a level twice, by its code and by its label. List each once.")
     elif is_numeric(column):
         return _coded(column, present)
     elif isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
@@ -130,6 +136,6 @@ def ordered(column: pd.Series, order: Sequence[Any] | None) -> Response:
 
 def position_of(level: Any, labels: Sequence[str], role: str) -> int:
     """Where a level that the user names stands among the labels."""
-    if level_name(level) not in labels:
+    if (found := find_level(level, labels)) is None:
         raise SpecificationError(f"{role} names {level!r}, which is not in the data. {suggestion(level, labels)}")
-    return list(labels).index(level_name(level))
+    return list(labels).index(found)

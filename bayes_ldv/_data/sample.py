@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._data.formulas.parsing import Factor, Need
 from bayes_ldv._data.frames import as_frame, level_name, numbers, plain, require_column, row_name
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
@@ -23,6 +24,8 @@ class Sample:
     columns: tuple[str, ...]
     # The number of rows left out, by reason.
     dropped: dict[str, int]
+    # Which of the rows that were given these are.
+    kept: Mask
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -47,7 +50,7 @@ class Screen:
         self.kept = np.ones(len(self.frame), dtype=bool)
         self._raises = missing == "raise"
         self._dropped: dict[str, int] = {}
-        self._empty: dict[str, Mask] = {}
+        self._empty: dict[Need, Mask] = {}
         self._columns: dict[str, None] = {}
         self._weights = None if weights is None else self._read_weights(weights)
 
@@ -68,23 +71,32 @@ class Screen:
         self._columns[name] = None
         return self.frame[name]
 
-    def empty(self, names: Iterable[str], role: str = "the formula") -> Mask:
-        """The rows with an empty cell in any of these columns."""
+    def empty(self, needs: Iterable[Need], role: str = "the formula") -> Mask:
+        """The rows that lack any of these."""
         found = np.zeros(len(self.frame), dtype=bool)
-        for name in names:
-            if name not in self._empty:
-                column = self.use(name, role)
-                is_bare = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
-                self._empty[name] = np.isnan(column.to_numpy()) if is_bare else plain(column).isna().to_numpy()
-            found |= self._empty[name]
+        for need in needs:
+            if not isinstance(need, Factor):
+                require_column(self.frame, need, role)
+            if need not in self._empty:
+                self._empty[need] = self._find_empty(need, role)
+            found |= self._empty[need]
         return found
 
+    def _find_empty(self, need: Need, role: str) -> Mask:
+        if isinstance(need, Factor):
+            for name in need.columns:
+                self.use(name, role)
+            return need.empty(self.frame)
+        column = self.use(need, role)
+        is_bare = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+        return np.isnan(column.to_numpy()) if is_bare else plain(column).isna().to_numpy()
+
     def require(
-        self, names: Iterable[str], where: Mask | None = None, *, role: str = "the formula", rows: str = ""
+        self, needs: Iterable[Need], where: Mask | None = None, *, role: str = "the formula", rows: str = ""
     ) -> None:
-        """Leave out the rows, among `where`, that have an empty cell in one of these columns."""
-        for name in names:
-            empty = self.empty([name], role)
+        """Leave out the rows, among `where`, that lack one of these."""
+        for need in needs:
+            empty, name = self.empty([need], role), need.expression if isinstance(need, Factor) else need
             self.lacking(empty if where is None else empty & where, f"{name!r} is empty{rows}")
 
     def lacking(self, rows: Mask, reason: str) -> None:
@@ -106,7 +118,7 @@ class Screen:
             raise DataError(f"No rows are left: {describe_dropped(self._dropped)}. Check those columns.")
         frame = self.frame if self.kept.all() else self.frame[self.kept]
         weights = None if self._weights is None else self._weights[self.kept]
-        return Sample(frame, weights, tuple(self._columns), self._dropped)
+        return Sample(frame, weights, tuple(self._columns), self._dropped, self.kept.copy())
 
 
 def describe_dropped(dropped: dict[str, int]) -> str:

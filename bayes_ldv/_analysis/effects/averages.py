@@ -12,6 +12,7 @@ from bayes_ldv._analysis.effects.evaluation_rows import (
     distinct,
     is_attribute,
     keyed_index,
+    may_be_empty,
     populations,
     regressors_of,
     require_regressor,
@@ -21,6 +22,7 @@ from bayes_ldv._analysis.effects.perturbations import Contrast, Number, changes_
 from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
 from bayes_ldv._analysis.uncertainty import COLUMNS, Function, Uncertainty
 from bayes_ldv._data.frames import plain
+from bayes_ldv._data.given_columns import column_names
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
@@ -69,17 +71,24 @@ class Averages:
     def description(self) -> str:
         return f"{self.predictor.description} {self.population.words}".strip()
 
+    def _has_value(self, filled: Mask, where: Mask | None) -> Mask:
+        """In choice data a case counts whole, if the cell that moves has a value."""
+        if (sets := self.population.sets) is None:
+            return filled
+        return np.bincount(sets.case, filled if where is None else filled & where)[sets.case] > 0
+
     def effect(self, name: str, change: Number | Contrast, where: Mask | None) -> Function:
         """The average effect of moving a column in the rows `where`, as a function of the parameters."""
         population, sets = self.population, self.population.sets
+        filled = plain(population.frame[name]).notna().to_numpy()
         if isinstance(change, Contrast):
             ends, multiplier = (change.start, change.end), np.ones(len(self.usable))
             # An empty cell stays empty, so that every effect is an average over the same rows.
-            if not (filled := plain(population.frame[name]).notna().to_numpy()).all() and where is None:
+            if not filled.all() and where is None:
                 where = filled
         else:
             ends = change.bracket(population.frame)
-            x = plain(population.frame[name]).to_numpy(float) if self.form.endswith("ex") else 1.0
+            x = population.numbers(name) if self.form.endswith("ex") else 1.0
             # Where the column is empty, the quantity is either NaN or does not read it.
             multiplier = np.nan_to_num(x / (ends[1] - ends[0]))
             if sets is not None and where is not None:
@@ -96,6 +105,11 @@ class Averages:
                 f"The effect of {name!r} leaves out {lost:,} row(s) with no derivative, such as a square root at 0. "
                 f"For a change of a given size, pass discrete={{{name!r}: (from, to)}}."
             )
+        if may_be_empty(population.family, name) and (empty := usable & ~self._has_value(filled, where)).any():
+            # Their effect of 0 would dilute that of the others.
+            usable &= ~empty
+            count = population.worst_copy(empty)[1].sum()
+            self.problems.append(f"The effect of {name!r} leaves out {count:,} row(s) in which it is empty.")
         average = self.averager(usable)
         return lambda theta: average(by_row(theta))
 
@@ -128,6 +142,7 @@ def _moves(family: Family, variables: Any, discrete: Any, form: str) -> Iterator
         raise SpecificationError(f"discrete= takes True, or values such as {{'educ': (12, 16)}}, not {discrete!r}.")
     if form.endswith("ex") and discrete:
         raise SpecificationError("A discrete change has no elasticity in x. Use elasticity='eydx', or leave one out.")
+    variables = column_names(variables, family.sample.frame.copy(deep=False), "variables=", family.sample.kept)
     names = regressors_of(family) if variables is None else distinct(variables)
     for name in names:
         require_regressor(family, name, "variables=")

@@ -11,7 +11,11 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from bayes_ldv._analysis.effects.predictions import Quantity
-from bayes_ldv._data.frames import is_numeric, level_name, plain, require_column
+from bayes_ldv._data.columns import Column, find_level
+from bayes_ldv._data.formulas.parsing import Factor
+from bayes_ldv._data.frames import level_name, numbers, require_column
+from bayes_ldv._data.given_columns import column_names
+from bayes_ldv._data.labels import Label
 from bayes_ldv._data.sample import identifiers
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
@@ -29,27 +33,50 @@ type Key = dict[str, Any]
 _STACKED_ROWS = 12_000
 
 
+def column_of(family: Family, name: str) -> Column:
+    known = [terms.variables[name] for terms in family.terms.values() if name in terms.variables]
+    return known[0] if known else Column(family.sample.frame[name])
+
+
+def may_be_empty(family: Family, name: str) -> bool:
+    """Whether some equation keeps the rows in which a column is empty."""
+    return any(terms.may_be_empty(name) for terms in family.terms.values())
+
+
 def levels_of(family: Family, name: str) -> list[Any] | None:
     """The levels of a factor or a boolean, with the base first. None for a number."""
     found = [terms.base_first(name) for terms in family.terms.values() if name in terms.levels]
     if found:
         return list(dict.fromkeys(itertools.chain(*sorted(found, key=len))))
-    if pd.api.types.infer_dtype(family.sample.frame[name]) == "boolean":
-        return [False, True]
-    # Text can also enter through an expression, such as I(region == 'south').
-    column = plain(family.sample.frame[name])
-    return None if is_numeric(column) else column.dropna().drop_duplicates().sort_values().tolist()
+    column = column_of(family, name)
+    if column.is_labelled and all(terms.reads_codes_only(name) for terms in family.terms.values()):
+        uses = [use for factor in factors_with(family, name) for use in factor.usage.uses if use.name == name]
+        return column.levels if uses and all(use.in_step for use in uses) else None
+    # Text and dates can also enter through an expression, such as I(region == 'south').
+    return None if column.is_numeric and not column.is_boolean else column.levels
+
+
+def factors_with(family: Family, name: str) -> list[Factor]:
+    return [factor for terms in family.terms.values() for factor in terms.formula.factors if name in factor.columns]
 
 
 def checked_value(family: Family, name: str, value: Any, role: str) -> Any:
     """A value that the user gives for a column, in the column's own coding."""
-    if (levels := levels_of(family, name)) is None:
-        if not isinstance(value, Real) or not np.isfinite(float(value)):
+    column, levels = column_of(family, name), levels_of(family, name)
+    if pd.api.types.is_scalar(value) and pd.isna(value) and may_be_empty(family, name):
+        return np.nan
+    if levels is None:
+        named = column.value(value) if isinstance(value, str) else value
+        number = named.code if isinstance(named, Label) else named
+        if not isinstance(number, Real) or not np.isfinite(float(number)):
             raise SpecificationError(f"{role} gives {value!r} for {name!r}, which is numeric. Give a finite number.")
-        return float(value)
-    for level in levels:
-        if np.isscalar(value) and (level == value or level_name(level) == level_name(value)):
-            return level
+        return float(number)
+    own = column.rounded(value) if column.is_numeric and isinstance(value, float) else column.value(value)
+    is_factor = any(name in terms.levels for terms in family.terms.values())
+    if own is not None and not is_factor and (column.is_time or column.categories is not None):
+        return own
+    if (level := find_level(value if own is None else own, levels)) is not None:
+        return level if column.categories is None else column.value(level)
     hint = suggestion(value, map(level_name, levels))
     raise SpecificationError(f"{role} gives {value!r} for {name!r}, which is not one of its levels. {hint}")
 
@@ -130,9 +157,12 @@ class EvaluationRows:
         worst, size = by_copy.sum(axis=1).argmax(), by_copy.shape[1]
         return self.frame.iloc[worst * size : (worst + 1) * size], by_copy[worst]
 
+    def numbers(self, name: str) -> Array:
+        return numbers(self.frame[name], "a regressor")
+
     def _mean(self, name: str) -> Array:
         """The mean in each row's group, and for an attribute of alternatives in the row's alternative too."""
-        values, cell, weights, sets = plain(self.frame[name]).to_numpy(float), self.group, self.weights, self.sets
+        values, cell, weights, sets = self.numbers(name), self.group, self.weights, self.sets
         if sets is not None and len(sets.varies(values)):
             cell = cell * len(sets.labels) + sets.alternative
         elif sets is not None:
@@ -146,11 +176,11 @@ class EvaluationRows:
         family = self.family
         factors = [name for name in regressors_of(family) if levels_of(family, name) is not None]
         columns = {name for terms in family.terms.values() for name in terms.formula.columns}
-        numbers = columns - {*factors, getattr(family, "alternative_column", None)}
-        over = [name for name in [*factors, *other_inputs(family)] if name not in [*given, *numbers]]
+        averaged = columns - {*factors, getattr(family, "alternative_column", None)}
+        over = [name for name in [*factors, *other_inputs(family)] if name not in [*given, *averaged]]
         named = [name for name in over if name not in self.group_keys[0]]
         words = "at the means" + (f" (averaged over {', '.join(named)})" if named else "")
-        at = replace(self, frame=self.frame.assign(**{name: self._mean(name) for name in numbers}), words=words)
+        at = replace(self, frame=self.frame.assign(**{name: self._mean(name) for name in averaged}), words=words)
         # Rows that are now alike are merged, unless they make up choice sets or a warning will have to count them.
         if isinstance(family, Conditional) or self.frame[over].isna().any(axis=None):
             return at
@@ -160,8 +190,11 @@ class EvaluationRows:
 
     def with_value(self, name: str, value: Any, where: Mask | None = None) -> pd.DataFrame:
         """The frame with one column set, in all rows or in some."""
-        if where is not None:
-            value = np.where(where, value, plain(self.frame[name]).to_numpy())
+        if where is not None and levels_of(self.family, name) is None:
+            value = np.where(where, value, self.numbers(name))
+        elif where is not None:
+            own = column_of(self.family, name).conform(self.frame[name]).to_numpy(object)
+            value = np.where(where, np.full(1, value, dtype=object), own)
         return self.frame.assign(**{name: value})
 
 
@@ -212,18 +245,20 @@ def _require_whole_cases(family: Family, values: Indices | Mask, role: str) -> N
 
 def _grouped(quantity: Quantity, rows: Any, by: Any) -> EvaluationRows:
     family, sample = quantity.family, quantity.family.sample
-    everyone = EvaluationRows(family, sample.frame, sample.frequencies, np.zeros(len(sample), dtype=np.int64), [{}])
+    frame = sample.frame.copy(deep=False)
+    by = column_names(by, frame, "by=", sample.kept)
+    everyone = EvaluationRows(family, frame, sample.frequencies, np.zeros(len(sample), dtype=np.int64), [{}])
     kept = np.ones(len(sample), dtype=bool) if rows is None else _chosen_rows(quantity, rows)
     if not kept.any():
         raise DataError("rows= picks none of the rows in use. Check the condition.")
     _require_whole_cases(family, kept, "rows=")
     chosen = everyone if kept.all() else everyone.subset(kept)
-    names = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    names = [] if by is None else by if isinstance(by, list) else [by]
     if not names:
         return chosen
     codes = np.zeros((len(names), len(sample)), dtype=np.int64)
     for own, name in zip(codes, names, strict=True):
-        require_column(sample.frame, name, "by=")
+        require_column(frame, name, "by=")
         own[kept] = identifiers(chosen.frame, name, "by=")[0]
         _require_whole_cases(family, own, f"by={name!r}")
     _, first, group = np.unique(codes[:, kept].T, axis=0, return_index=True, return_inverse=True)

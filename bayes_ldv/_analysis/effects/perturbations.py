@@ -1,21 +1,22 @@
 """How a column is moved to measure its effect: a little, for a derivative, or from one value to another."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.effects.evaluation_rows import checked_value, levels_of
-from bayes_ldv._data.formulas.parsing import Factor
-from bayes_ldv._data.frames import level_name, plain
+from bayes_ldv._analysis.effects.evaluation_rows import checked_value, column_of, factors_with, levels_of, may_be_empty
+from bayes_ldv._data.frames import level_name, numbers
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._numerics.compiler import Array
 
 # In the column's own spread.
 _STEP = 3e-4
+# Dates that make more stretches than this are a trend.
+_MOST_STRETCHES = 30
 # What to try in each row until its terms are smooth, as (centre, half-width) in steps: ever closer for a sharp curve,
 # such as the log of a small number, and then on one side only, for a row at the edge of a step.
 _TRIES = ((0, 1), (0, 1e-2), (0, 1e-4), (0, 1e-6), (0.03, 0.03), (-0.03, 0.03))
@@ -32,8 +33,15 @@ def _contrast(start: Any, end: Any) -> Contrast:
     return Contrast(start, end, f"{level_name(end)} vs {level_name(start)}")
 
 
-def _factors(family: Family, name: str) -> list[Factor]:
-    return [factor for terms in family.terms.values() for factor in terms.formula.factors if name in factor.columns]
+def _classes(family: Family, values: pd.Series, show: Callable[[Any], str]) -> list[Contrast]:
+    """Each run of these sorted values in which the column's terms are constant, against the first."""
+    factors = factors_with(family, str(values.name))
+    if any(len(factor.columns) > 1 for factor in factors):
+        return []
+    codes = np.column_stack([pd.factorize(factor.evaluate(values.to_frame()))[0] for factor in factors])
+    runs = np.split(values.to_numpy(object), 1 + np.flatnonzero(np.diff(codes, axis=0).any(axis=1)))
+    labels = [show(run[0]) + f" to {show(run[-1])}" * (len(run) > 1) for run in runs]
+    return [Contrast(runs[0][0], runs[k][0], f"{labels[k]} vs {labels[0]}") for k in range(1, len(runs))]
 
 
 class Number:
@@ -42,8 +50,8 @@ class Number:
     def __init__(self, family: Family, name: str) -> None:
         self._family, self.name = family, name
         self._terms = [terms for terms in family.terms.values() if name in terms.formula.columns]
-        self._is_linear = all(factor.is_column for factor in _factors(family, name))
-        self.values = plain(family.sample.frame[name]).to_numpy(float)
+        self._is_linear = all(factor.is_column for factor in factors_with(family, name))
+        self.values = numbers(family.sample.frame[name], "a regressor")
         self.seen = seen = self.values[np.isfinite(self.values)]
         # Outliers inflate the sd, and a column that is mostly 0 has no interquartile range.
         spreads = [seen.std(), np.subtract(*np.quantile(seen, [0.75, 0.25]))]
@@ -63,10 +71,11 @@ class Number:
         """Whether some of its terms slope, and whether some are steps."""
         if self._is_linear:
             return True, False
-        frame = self._family.sample.frame
-        near, far = (self._design(frame, self.values + k * 1e-3 * self._step) for k in (1, 2))
+        # Filling an empty cell would flip its missing indicator, which is no step.
+        frame = self._family.sample.frame[np.isfinite(self.values)]
+        near, far = (self._design(frame, self.seen + k * 1e-3 * self._step) for k in (1, 2))
         lowest, highest = (self._design(frame, np.full(len(frame), end)) for end in (self.seen.min(), self.seen.max()))
-        own = self._design(frame, self.values)
+        own = self._design(frame, self.seen)
         with np.errstate(invalid="ignore"):
             depends = ((np.abs(own - lowest) > 0) | (np.abs(own - highest) > 0)).any(axis=0)
             # By chance, a row or two may cross a step between the two points.
@@ -75,18 +84,13 @@ class Number:
 
     def classes(self) -> list[Contrast]:
         """For a column that enters only through steps: each range in which they are constant, against the lowest."""
-        factors, values = _factors(self._family, self.name), np.unique(self.seen)
-        if any(len(factor.columns) > 1 for factor in factors):
-            return []
-        frame = pd.DataFrame({self.name: values})
-        codes = np.column_stack([pd.factorize(factor.evaluate(frame))[0] for factor in factors])
-        ranges = np.split(values, 1 + np.flatnonzero(np.diff(codes, axis=0).any(axis=1)))
-        labels = [f"{part[0]:g}" + f" to {part[-1]:g}" * (len(part) > 1) for part in ranges]
-        return [Contrast(values[0], ranges[k][0], f"{labels[k]} vs {labels[0]}") for k in range(1, len(ranges))]
+        kind = column_of(self._family, self.name).short_float or float
+        values = pd.Series(np.unique(self.seen).astype(kind), name=self.name)
+        return _classes(self._family, values, "{:g}".format)
 
     def bracket(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Two close values for each row, between which its terms are smooth. NaN if there are none: sqrt at 0."""
-        x = plain(frame[self.name]).to_numpy(float)
+        x = numbers(frame[self.name], "a regressor")
         if self._is_linear:
             return x - self._step, x + self._step
         sizes = np.array([np.std(column[terms.rows]) for terms in self._terms for column in terms.columns])
@@ -105,6 +109,19 @@ class Number:
         return low, high
 
 
+def _time_contrasts(family: Family, name: str, times: list[Any]) -> list[Contrast]:
+    """For dates inside an expression: each stretch in which its terms are constant, against the earliest."""
+    classes = _classes(family, pd.Series(times, name=name), level_name)
+    if 0 < len(classes) <= _MOST_STRETCHES:
+        return classes
+    warn(
+        f"{name!r} holds times, which have no derivative, so it is left out. For the change from one to another, pass "
+        f"discrete={{{name!r}: (from, to)}}.",
+        DataWarning,
+    )
+    return []
+
+
 def changes_of(family: Family, name: str, discrete: Any) -> Number | list[Contrast]:
     """A derivative for a number; contrasts for a factor, a boolean, a step, or where `discrete` asks for one."""
     if isinstance(discrete, Mapping) and name in discrete:
@@ -112,11 +129,15 @@ def changes_of(family: Family, name: str, discrete: Any) -> Number | list[Contra
             raise SpecificationError(f"discrete= gives {pair!r} for {name!r}. Give two values: (from, to).")
         return [_contrast(*(checked_value(family, name, value, "discrete=") for value in pair))]
     if (levels := levels_of(family, name)) is not None:
+        if column_of(family, name).is_time and not any(name in terms.levels for terms in family.terms.values()):
+            return _time_contrasts(family, name, levels)
         return [_contrast(levels[0], level) for level in levels[1:]]
     number = Number(family, name)
     if discrete is True and np.isin(number.seen, (0, 1)).all():
         return [_contrast(0.0, 1.0)]
     slopes, steps = number.shape()
+    if not (slopes or steps) and may_be_empty(family, name):
+        return [Contrast(number.seen[0], np.nan, "empty vs not")]
     remedy = f"For a change that crosses the step, pass discrete={{{name!r}: (from, to)}}."
     if steps and not slopes:
         if not (classes := number.classes()):

@@ -8,6 +8,7 @@ from typing import BinaryIO
 import pandas as pd
 
 from bayes_ldv._data import origin
+from bayes_ldv._data.labels import keep_labels
 from bayes_ldv._data.reading.column_names import usable_names
 from bayes_ldv._data.reading.column_types import typed_frame
 from bayes_ldv._data.reading.containers import opened
@@ -61,11 +62,13 @@ def read(
         The name or number of an Excel sheet.
     missing
         Markers of a missing value in any column, besides an empty cell and the usual ``'NA'``, ``'.'`` and so on.
+        In a file with value labels, a marker is a code or a label.
     types
         ``'number'`` or ``'text'``, by column. In a column declared as text, ``'NA'`` is a value like any other.
+        A labelled column gives its codes as numbers, or its labels as text.
     labels
         False keeps Stata's and SPSS's codes. By default a column whose values all have labels becomes an ordered
-        categorical, in the order of the codes.
+        categorical, in the order of the codes, which compares with a code as well as with a label.
     """
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(f"read() takes the path of a file, not a {type(path).__name__}.")
@@ -89,6 +92,7 @@ def read(
             f"Cannot read {file}. It is damaged, encrypted or not of the format it seems ({error}). Save it again."
         ) from error
     frame.attrs = {"read": {**log.settings, "notes": log.notes}}
+    keep_labels(frame, log.some_labels)
     origin.mark(frame, file.name, log.rows)
     if notes := log.notes:
         more = [f"{len(notes) - _MOST_NOTES} more notes are in attrs['read']."] if len(notes) > _MOST_NOTES else []

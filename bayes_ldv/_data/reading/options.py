@@ -11,9 +11,9 @@ _GRID = ("decimal", "thousands", "header", "skip", "missing", "types")
 _APPLICABLE = {
     "text": ("encoding", "delimiter", *_GRID),
     "Excel": ("sheet", *_GRID),
-    "Stata": ("encoding", "labels"),
-    "SPSS": ("encoding", "labels"),
-    "SAS": ("encoding",),
+    "Stata": ("encoding", "missing", "types", "labels"),
+    "SPSS": ("encoding", "missing", "types", "labels"),
+    "SAS": ("encoding", "missing", "types"),
     "Parquet": (),
 }
 

@@ -35,8 +35,8 @@ class Conditional(Family):
         generic, personal = parse(formula), parse(individual, "individual=", responses=0)
         screen.use(alternative, "alternative=")
         cases, _ = identifiers(screen.use(case, "case=").to_frame(), case, "case=")
-        screen.require([*generic.response.needs(screen.frame), *generic.columns, alternative])
-        screen.require(personal.columns, role="individual=")
+        screen.require([*generic.response.needs(screen.frame), *generic.needs, alternative])
+        screen.require(personal.needs, role="individual=")
         # Dropping one alternative would change the choice that the person faced.
         screen.leave_out(np.isin(cases, cases[~screen.kept]), "another row of their case left out")
         self.sample = screen.sample()

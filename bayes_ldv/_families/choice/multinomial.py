@@ -29,7 +29,7 @@ class Multinomial(Family):
 
     def __init__(self, formula: str, screen: Screen, base: Any) -> None:
         parsed = parse(formula)
-        screen.require([*parsed.response.needs(screen.frame), *parsed.columns])
+        screen.require([*parsed.response.needs(screen.frame), *parsed.needs])
         self.sample = screen.sample()
         self.response = responses.unordered(parsed.response.evaluate(self.sample.frame))
         refuse_many_categories(self.response)

@@ -106,21 +106,19 @@ def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> Regimes:
 
 def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> list[Response]:
     """Leave out the rows that lack what their rules need. Returns each rule's value in every row."""
-    for name in (name for rule in rules for name in sorted(rule.response.tested_for_presence)):
-        screen.use(name, "selection=")
     unseen = [screen.empty(rule.response.needs(screen.frame), "selection=") for rule in rules]
     if sequential:
         screen.lacking(np.all(unseen, axis=0), "every rule is empty")
     for rule, empty in zip(rules, unseen, strict=True):
         screen.require(
-            [*(() if sequential else rule.response.needs(screen.frame)), *rule.columns], ~empty if sequential else None
+            [*(() if sequential else rule.response.needs(screen.frame)), *rule.needs], ~empty if sequential else None
         )
     screen.sample()
     return [responses.binary(rule.response.evaluate(screen.frame, screen.kept)) for rule in rules]
 
 
 def _require_outcome(screen: Screen, formula: Formula, rows: Mask) -> None:
-    screen.require([*formula.response.needs(screen.frame), *formula.columns], rows, rows=" in a selected row")
+    screen.require([*formula.response.needs(screen.frame), *formula.needs], rows, rows=" in a selected row")
 
 
 def _require_rows(

@@ -34,7 +34,7 @@ class Tobit3(Family):
 
     def __init__(self, formula: str, screen: Screen, selection: str) -> None:
         outcome, rule = parse(formula), parse(selection, "selection=")
-        screen.require([*rule.response.needs(screen.frame), *rule.columns], role="selection=")
+        screen.require([*rule.response.needs(screen.frame), *rule.needs], role="selection=")
         column = rule.response.evaluate(screen.frame)
         amount = responses.continuous(column, screen.kept).values
         if (negative := amount < 0).any():
@@ -42,7 +42,7 @@ class Tobit3(Family):
                 f"{column.name!r} is censored at 0, but is {amount[negative][0]:g} in row "
                 f"{row_name(column, negative.argmax())}. Set negative values to 0, or shift the variable."
             )
-        screen.require([*outcome.response.needs(screen.frame), *outcome.columns], amount > 0, rows=" in a selected row")
+        screen.require([*outcome.response.needs(screen.frame), *outcome.needs], amount > 0, rows=" in a selected row")
         self.sample, amount = screen.sample(), amount[screen.kept]
         self.selected = amount > 0
         if not self.selected.any():

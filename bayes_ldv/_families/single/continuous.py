@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.formulas.parsing import parse
-from bayes_ldv._data.frames import row_name
+from bayes_ldv._data.frames import is_numeric, row_name
+from bayes_ldv._data.labels import codes_of
 from bayes_ldv._data.regressors import Regressors
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError
@@ -115,8 +116,8 @@ class Linear(Continuous):
         screen.require(parsed.response.needs(screen.frame))
         self._bind("linear regression", parsed, screen, extras)
         column = parsed.response.evaluate(self.sample.frame)
-        # Two labels make the linear probability model.
-        labelled = column.dtype not in (np.float64, np.bool_) and column.nunique() == 2
+        # Two labels make the linear probability model, unless they stand for numbers.
+        labelled = not is_numeric(column) and codes_of(column) is None and column.nunique() == 2
         coded = responses.binary(column) if labelled else responses.continuous(column)
         self._event = {"Event": f"{coded.name} = {coded.labels[1]}"} if labelled else {}
         self.responses = [responses.Response(coded.name, coded.values)]

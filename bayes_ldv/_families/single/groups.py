@@ -1,19 +1,45 @@
 """The groups of a panel: their ids, and their means for Mundlak's correction."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.frames import is_numeric, level_name, plain, refuse_numbers_as_text, require_column
+from bayes_ldv._data.columns import Column
+from bayes_ldv._data.equation import Terms
+from bayes_ldv._data.formulas.parsing import Formula, Need
+from bayes_ldv._data.frames import is_numeric, level_name, refuse_numbers_as_text, require_column
 from bayes_ldv._data.sample import Sample, identifiers
-from bayes_ldv._errors import DataError
+from bayes_ldv._errors import DataError, SpecificationError, suggestion
 from bayes_ldv._numerics.compiler import Array
+
+_OWN_MEAN = re.compile(r"mean\((.+)\)", re.DOTALL)
+
+
+def _own_column(entry: str, formula: Formula, frame: pd.DataFrame) -> str | None:
+    """The column whose own mean an entry of mundlak= asks for. None if it asks for the means of terms."""
+    if not isinstance(entry, str):
+        raise SpecificationError(f"mundlak= takes the names of columns, not a {type(entry).__name__}.")
+    if (found := _OWN_MEAN.fullmatch(entry)) and found[1] in frame.columns:
+        return found[1]
+    if entry in frame.columns:
+        return None if entry in formula.columns else entry
+    return None if re.search(r"[(:]", entry) else entry
+
+
+def mundlak_needs(mundlak: Sequence[str], formula: Formula, frame: pd.DataFrame) -> list[Need]:
+    """The columns that the means need, beyond what the formula does."""
+    return [name for entry in mundlak if (name := _own_column(entry, formula, frame))]
 
 
 class Groups:
-    def __init__(self, column: str, sample: Sample, mundlak: Sequence[str]) -> None:
+    """For Mundlak's correction, a variable adds the group mean of every column of the design that it enters."""
+
+    def __init__(
+        self, column: str, sample: Sample, mundlak: Sequence[str], formula: Formula, *, intercept: bool
+    ) -> None:
         self.column = column
         self.codes, self.ids = identifiers(sample.frame, column, "group=")
         self.sizes = np.bincount(self.codes)
@@ -21,32 +47,68 @@ class Groups:
             raise DataError(
                 f"group= names {column!r}, which has one value only. Remove group=, or name the panel's id."
             )
-        # For each added mean: the column that it is of, and the level that it counts if that is a factor.
-        self._sources: dict[str, tuple[str, object]] = {}
-        for name in mundlak:
-            values = plain(sample.frame[name])
-            refuse_numbers_as_text(values)
-            if (values.groupby(self.codes).nunique() == 1).all():
-                raise DataError(f"mundlak= names {name!r}, which never varies within a group. Remove it from mundlak=.")
-            if is_numeric(values):
-                self._sources[f"mean({name})"] = name, None
-            else:
-                for level in values.astype("category").cat.remove_unused_categories().cat.categories[1:]:
-                    self._sources[f"mean({name}={level_name(level)})"] = name, level
+        self._frame, self._formula, self._intercept = sample.frame, formula, intercept
+        # For each added mean: its place in the design, or a column with the level that it counts if that is a factor.
+        self._sources: dict[str, int | tuple[Column, object]] = {}
+        for entry in mundlak:
+            name = _own_column(entry, formula, sample.frame)
+            sources = self._of_terms(entry) if name is None else self._of_column(Column(sample.frame[name]))
+            if not sources:
+                raise DataError(
+                    f"mundlak= names {name or entry!r}, which never varies within a group. Remove it from mundlak=."
+                )
+            self._sources |= sources
         self._means = self._means_of(sample.frame, self.codes, sample.frequencies)
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms(self._formula, self._frame, intercept=self._intercept)
+
+    def _varies(self, values: Array) -> bool:
+        last = np.empty(len(self.ids))
+        last[self.codes] = values
+        return bool((values != last[self.codes]).any())
+
+    def _of_column(self, column: Column, levels: Sequence[object] = ()) -> dict[str, int | tuple[Column, object]]:
+        if not levels:
+            refuse_numbers_as_text(column.values)
+        if not self._varies(pd.factorize(column.values)[0]):
+            return {}
+        if column.is_numeric and not levels:
+            return {f"mean({column.name})": (column, None)}
+        others = (levels or column.levels)[1:]
+        return {f"mean({column.name}={level_name(level)})": (column, level) for level in others}
+
+    def _of_terms(self, entry: str) -> dict[str, int | tuple[Column, object]]:
+        terms, sources = self._terms, dict[str, int | tuple[Column, object]]()
+        if not (names := terms.entered_by(entry)):
+            known = [factor.expression for factor in terms.formula.factors]
+            raise SpecificationError(f"mundlak= names {entry!r}, not a column or a term. {suggestion(entry, known)}")
+        # Under any contrasts, a factor on its own adds the share of each level but the first.
+        for first, *others in filter(None, terms.formula.factors_by_term):
+            if not others and first.coded_column == entry and entry in terms.levels:
+                column = terms.variables[entry]
+                sources |= self._of_column(column, column.levels)
+                names = [name for name in names if name not in terms.made_by([first])]
+        places = {name: terms.names.index(name) for name in names}
+        return sources | {f"mean({name})": k for name, k in places.items() if self._varies(terms.columns[k])}
 
     @property
     def added_columns(self) -> list[str]:
         return list(self._sources)
 
     def _means_of(self, frame: pd.DataFrame, codes: np.ndarray, weights: Array) -> dict[str, Array]:
-        means = {}
-        for added, (name, level) in self._sources.items():
-            require_column(frame, name, "mundlak=")
-            column = plain(frame[name])
-            values = (column if level is None else (column == level).mask(column.isna())).to_numpy(
-                float, na_value=np.nan
-            )
+        means, design = {}, None
+        for added, source in self._sources.items():
+            if isinstance(source, int):
+                design = self._terms.matrix(frame) if design is None else design
+                values = design[:, source]
+            else:
+                column, level = source
+                require_column(frame, column.name, "mundlak=")
+                own = column.conform(frame[column.name])
+                own = pd.Series(column.rounded(own)) if level is not None and is_numeric(own) else own
+                values = (own if level is None else (own == level).mask(own.isna())).to_numpy(float, na_value=np.nan)
             means[added] = np.bincount(codes, weights * values) / np.bincount(codes, weights)
         return means
 

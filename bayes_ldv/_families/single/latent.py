@@ -20,7 +20,7 @@ from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.parameters import Parameters
-from bayes_ldv._families.single.groups import Groups
+from bayes_ldv._families.single.groups import Groups, mundlak_needs
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.latent import latent
@@ -56,13 +56,13 @@ class LatentFamily(Family):
             raise SpecificationError("mundlak= adds the means of a panel's groups, so it needs group= as well.")
         if scale and not scale.columns:
             raise SpecificationError(f"scale={extras.scale!r} has no regressor. Name one, or leave scale= out.")
-        screen.require(formula.columns)
-        screen.require(scale.columns if scale else (), role="scale=")
-        screen.require(mundlak, role="mundlak=")
+        screen.require(formula.needs)
+        screen.require(scale.needs if scale else (), role="scale=")
+        screen.require(mundlak_needs(mundlak, formula, screen.frame), role="mundlak=")
         self.sample, self.groups = screen.sample(), None
         if extras.group is not None:
             identifiers(screen.use(extras.group, "group=").to_frame(), extras.group, "group=")
-            self.groups = Groups(extras.group, screen.sample(), mundlak)
+            self.groups = Groups(extras.group, screen.sample(), mundlak, formula, intercept=intercept)
             self.sample = screen.sample().with_frame(self.groups.with_means(self.sample.frame))
             self.unit_name, self.unit_ids, self.units = "group", self.groups.ids, self.groups.codes
             added = "".join(f" + {stand_in(name)}" for name in self.groups.added_columns)

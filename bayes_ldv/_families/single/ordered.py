@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.labels import number_codes
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Fitter, Predictor, counted, tally
@@ -79,7 +81,8 @@ class Ordered(LatentFamily):
         probabilities, name = self._averaged(frame, self._probabilities), self.response.name
         if what == "probability":
             return Predictor(f"P({name} = category)", probabilities, self.response.labels)
-        if any(isinstance(level, str) for level in self.response.levels or ()):
+        values = number_codes(self.response.levels or ()) or self.response.levels or ()
+        if not all(isinstance(value, Number) for value in values):
             raise SpecificationError(f"The levels of {name!r} are labels, so it has no mean. Use what='probability'.")
-        levels = np.array(self.response.levels, dtype=float)[:, None]
+        levels = np.array(values, dtype=float)[:, None]
         return Predictor(f"E[{name}]", lambda theta: probabilities(theta) @ levels)

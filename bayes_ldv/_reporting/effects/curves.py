@@ -8,7 +8,8 @@ from bayes_ldv._analysis.effects.averages import effects, margins
 from bayes_ldv._analysis.effects.evaluation_rows import is_attribute, levels_of, read_at, require_regressor
 from bayes_ldv._analysis.effects.predictions import Quantity
 from bayes_ldv._analysis.uncertainty import thinned
-from bayes_ldv._data.frames import plain
+from bayes_ldv._data.frames import as_numbers
+from bayes_ldv._data.given_columns import column_name
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._inference.result import Result
@@ -26,13 +27,14 @@ def curve_figure(
     from bayes_ldv._reporting.plots.estimates import plot_curves
 
     family = result.family
+    variable = column_name(variable, family.sample.frame.copy(deep=False), "variable=", family.sample.kept)
     name, alternative = variable if isinstance(variable, tuple) and len(variable) == 2 else (variable, None)
     if name in family.quantities and name not in family.variables:
         raise SpecificationError(
             f"The first argument of plot_effects() is the regressor to plot along. Name one, and add what={name!r}."
         )
     require_regressor(family, name, "plot_effects()")
-    column, levels = plain(family.sample.frame[name]), levels_of(family, name)
+    column, levels = as_numbers(family.sample.frame[name]), levels_of(family, name)
     if isinstance(family, Conditional):
         if alternative is None and is_attribute(family, name):
             raise SpecificationError(

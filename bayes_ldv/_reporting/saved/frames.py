@@ -7,17 +7,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.frames import plain
+from bayes_ldv._data.labels import LABEL_TEXT, Label, SomeLabels, categorical, keep_labels, some_labels
 from bayes_ldv._reporting.saved.container import Group, Variable
 
 
 def _store(column: pd.Series, key: str, group: Group) -> dict[str, Any]:
-    if str(column.dtype).startswith("dictionary"):
+    if str(column.dtype).startswith("dictionary") or column.dtype == LABEL_TEXT:
         column = plain(column)
     dtype = column.dtype
     record: dict[str, Any] = {"name": column.name, "dtype": str(dtype), "variable": key}
+    if labels := some_labels(column).get(column.name):
+        record["labels"] = labels
     if isinstance(dtype, pd.CategoricalDtype):
         values, levels = column.cat.codes.to_numpy(), dtype.categories
         record |= {"dtype": str(levels.dtype), "levels": levels.tolist(), "ordered": bool(dtype.ordered)}
+        if len(levels) and all(isinstance(level, Label) for level in levels):
+            record["codes"] = [level.code for level in levels]
     elif dtype.kind in "biuf":
         if isinstance(dtype, np.dtype):
             values = column.to_numpy()
@@ -58,6 +63,9 @@ def _restore(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> pd.
         column = _typed(values.astype(bool) if record["dtype"].startswith("bool") else values, record["dtype"])
         return column.mask(arrays[record["missing"]].astype(bool)) if "missing" in record else column
     levels = _typed(np.fromiter(record["levels"], dtype=object), record["dtype"])
+    if "codes" in record:
+        labels = [Label(text, code) for text, code in zip(record["levels"], record["codes"], strict=True)]
+        return pd.Series(categorical(values, labels, ordered=record["ordered"]))
     if "ordered" in record:
         categories = pd.Index(levels, dtype=levels.dtype, tupleize_cols=False)
         return pd.Series(pd.Categorical.from_codes(values, categories, record["ordered"]))
@@ -66,6 +74,7 @@ def _restore(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> pd.
 
 def restore_frame(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
     frame = pd.DataFrame({column["name"]: _restore(column, arrays) for column in record["columns"]})
+    keep_labels(frame, SomeLabels({each["name"]: each["labels"] for each in record["columns"] if "labels" in each}))
     levels, names = [_restore(level, arrays) for level in record["index"]], [level["name"] for level in record["index"]]
     if len(levels) > 1:
         return frame.set_axis(pd.MultiIndex.from_arrays(levels, names=names))
