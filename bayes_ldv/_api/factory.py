@@ -8,6 +8,7 @@ from typing import Any
 
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.specification import FACTORIES, Specification
+from bayes_ldv._data.given_columns import with_given_columns
 from bayes_ldv._errors import SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
 from bayes_ldv._numerics.threads import one_blas_thread
@@ -19,7 +20,7 @@ _SHARED_DOCS = {
     "data": "A pandas or polars data frame, or the path of a file that `read` opens. It is never changed.",
     "scale": "A formula such as ``'~ z'``. The error's sd is multiplied by ``exp(z'delta)``.",
     "group": "A column of ids. Each group gets a normal effect, with sd ``sigma_u``.",
-    "mundlak": "Columns whose group means join the regressors, as ``beta[mean(x)]``. It needs `group`.",
+    "mundlak": "Columns whose terms' group means join the regressors, as ``beta[mean(log(x))]``. It needs `group`.",
     "trials": "A column with each row's number of trials. The response is then the count of successes.",
     "order": "The levels, from the lowest to the highest. Needed for text; numbers and ordered categoricals have one.",
     "lower": "The lower limit: a number, a column, or None. A column may hold ``-inf``.",
@@ -61,8 +62,9 @@ def factory[**P](function: Callable[P, Definition]) -> Callable[P, Model]:
         call = signature.bind(*arguments, **given)
         call.apply_defaults()
         data, priors = call.arguments.pop("data"), call.arguments.pop("priors")
+        data, named = with_given_columns(data, dict(call.arguments))
         # The copy keeps a model from changing with a list or a dict that the caller goes on to edit.
-        specification = Specification(checked, copy.deepcopy(dict(call.arguments)))
+        specification = Specification(checked, copy.deepcopy(named))
         # A seed's draws depend on the last digits of the moments that are computed here.
         with one_blas_thread():
             definition = inspect.unwrap(checked)(data=data, priors=priors, **specification.arguments)
