@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_ldv._numerics.compiler import Array, Routine
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels import standard
 from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN, EXACT
-from bayes_ldv._numerics.kernels.normal_cdf import normal_cdf
+from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
 from bayes_ldv._numerics.normal import INVERSE_SQRT_2PI
 
 
@@ -18,7 +19,7 @@ class Link:
     name: str
     sd: float
     # The standardised kernel for each thing that can be seen of the latent variable.
-    kernels: dict[int, Routine]
+    kernels: dict[int, Kernel]
     # The event's probability at an index, its inverse and its derivative.
     probability: Callable[[Array], Array]
     index: Callable[[Array], Array]
@@ -36,7 +37,7 @@ class Link:
 PROBIT = Link(
     "probit",
     1.0,
-    {BELOW: normal_cdf, ABOVE: normal_cdf, BETWEEN: standard.normal_between, EXACT: standard.normal_density},
+    {BELOW: NormalCdf(), ABOVE: NormalCdf(), BETWEEN: standard.NormalBetween(), EXACT: standard.NormalDensity()},
     special.ndtr,
     special.ndtri,
     lambda index: INVERSE_SQRT_2PI * np.exp(-(index**2) / 2),
@@ -45,7 +46,7 @@ PROBIT = Link(
 LOGIT = Link(
     "logit",
     np.pi / np.sqrt(3),
-    {BELOW: standard.logistic_cdf, ABOVE: standard.logistic_cdf, BETWEEN: standard.logistic_between},
+    {BELOW: standard.LogisticCdf(), ABOVE: standard.LogisticCdf(), BETWEEN: standard.LogisticBetween()},
     special.expit,
     special.logit,
     lambda index: special.expit(index) * special.expit(-index),
@@ -54,7 +55,7 @@ LOGIT = Link(
 CLOGLOG = Link(
     "cloglog",
     np.pi / np.sqrt(6),
-    {BELOW: standard.gumbel_cdf, ABOVE: standard.mirrored_gumbel_cdf},
+    {BELOW: standard.GumbelCdf(), ABOVE: standard.MirroredGumbelCdf()},
     # The probability is 1 to the last digit long before exp overflows.
     lambda index: -np.expm1(-np.exp(np.minimum(index, 700))),
     lambda probability: np.log(-np.log1p(-probability)),

@@ -1,30 +1,24 @@
 """Lay rows out in cache-sized tiles, and chain a kernel's derivatives to the coefficients.
 
-A `Segment` is a set of rows that share a kernel. Packing cuts it into tiles, and describes each tile by one row of
-an integer table, which is all that compiled code sees.
+A `Segment` is a set of rows that share a kernel. Packing cuts it into tiles, which is all that compiled code sees.
+The helpers here take a packed segment and the number t of one of its tiles.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Protocol
 
 import numpy as np
 
-from bayes_ldv._numerics.compiler import (
-    Array,
-    Indices,
-    address_of,
-    call_procedure,
-    compiled,
-    floats,
-    inlined,
-    integers,
-)
+from bayes_ldv._numerics.compiler import Array, Indices, IntegerVector, Record, Shaped, compiled, inlined
 from bayes_ldv._numerics.elementary import dot
-from bayes_ldv._numerics.kernel import TILE, Kernel
+from bayes_ldv._numerics.kernel import TILE, Kernel, Rows
+from bayes_ldv._numerics.native.entries import INDEX, SHARED
 
-FIELDS = 12
-KERNEL, OPTIONS, SIZE, N_INDICES, N_SHARED, N_LINKS, LINKS, DESIGN, DATA, UNITS, MULTIPLIERS, BATCH = range(FIELDS)
+# Each has one entry for each tile.
+type _Blocks = Annotated[Array, Shaped(None, None, TILE)]
+type _IntegerRows = Annotated[Indices, Shaped(None, TILE, dtype=np.int64)]
+NO_COLUMN = -1
 _TILES_AT_ONCE = 32
 
 
@@ -42,130 +36,151 @@ class Index:
     rows: Indices | None = None
 
 
-@dataclass(frozen=True)
 class Segment:
-    """Rows that share a kernel. Each adds its log-likelihood, times its multiplier, to that of its unit."""
+    """Rows that share a kernel. Each adds its log-likelihood, times its multiplier, to that of its unit.
+
+    The kernel's entries are given by name: an `Index` for an index, a position in the parameter vector for a parameter,
+    and a number for each row for data. One with a count takes a sequence of those, and an absent one may be None.
+    """
+
+    def __init__(self, kernel: Kernel, rows: Indices, /, *, multiplier: Array | None = None, **entries: Any) -> None:
+        self.kernel, self.rows, self.multiplier, self.entries = kernel, rows, multiplier, entries
+        self.indices, self.shared, self.data = kernel.arrange(entries, partial(_fault, len(rows)))
+        if multiplier is not None and np.shape(multiplier) != (len(rows),):
+            raise TypeError(f"The multiplier must be {len(rows)} numbers, one for each row.")
+
+
+def _fault(n_rows: int, role: str, value: Any) -> str | None:
+    """What the value should have been, if it does not suit its role."""
+    if role == INDEX:
+        fits = isinstance(value, Index) and (value.rows is None or len(value.rows) == n_rows)
+        return None if fits else f"an Index of {n_rows} rows"
+    if role == SHARED:
+        return None if isinstance(value, int | np.integer) and value >= 0 else "a parameter's position"
+    return None if np.shape(value) == (n_rows,) else f"{n_rows} numbers, one for each row"
+
+
+class PackedSegment(Record):
+    """A segment's numbers, tile by tile. A short tile repeats its last row."""
 
     kernel: Kernel
-    rows: Indices
-    indices: Sequence[Index]
-    shared: Sequence[int] | Indices = ()
-    data: Sequence[Array] = field(default_factory=tuple)
-    multiplier: Array | None = None
+    sizes: IntegerVector
+    batches: IntegerVector
+    design: _Blocks
+    data: _Blocks
+    units: _IntegerRows
+    # Empty where all are 1.
+    multipliers: Rows
+    # A link says that a parameter, times a column of the design, adds to one of the kernel's inputs. The inputs are
+    # its indices and then its shared parameters, which have NO_COLUMN. Links come in the order of their inputs.
+    link_input: IntegerVector
+    link_column: IntegerVector
+    link_parameter: IntegerVector
 
 
-class PackedSegment:
-    """A segment's numbers, tile by tile. `units` and `batches` are by row; no tile spans two batches."""
-
-    def __init__(self, segment: Segment, units: Indices | None, batches: Indices | None) -> None:
-        self.kernel, self.n_indices, self.n_shared = segment.kernel, len(segment.indices), len(segment.shared)
-        source = self._lay_out(segment.rows, units, batches)
-        rows = segment.rows[source]
-        self.units = rows if units is None else units[rows]
-        self.multipliers = None if segment.multiplier is None else np.asarray(segment.multiplier, dtype=float)[source]
-        self.data = np.empty((len(source), len(segment.data), TILE))
-        for k, column in enumerate(segment.data):
-            self.data[:, k] = column[source]
-        self._pack_design(segment, source)
-
-    def _lay_out(self, rows: Indices, units: Indices | None, batches: Indices | None) -> Indices:
-        """Which of the segment's rows goes to each place of each tile. A short tile repeats its last row."""
-        if units is None or batches is None:
-            order, names, counts = np.arange(len(rows)), np.zeros(1, dtype=np.int64), np.array([len(rows)])
-        else:
-            order = np.argsort(units[rows], kind="stable")
-            names, counts = np.unique(batches[rows], return_counts=True)
-        ends = np.cumsum(counts)
-        starts = np.concatenate([np.arange(end - count, end, TILE) for end, count in zip(ends, counts, strict=True)])
-        self.sizes = np.diff(starts, append=len(rows))
-        self.batches = np.repeat(names, -(-counts // TILE))
-        return order[starts[:, None] + np.minimum(np.arange(TILE), self.sizes[:, None] - 1)]
-
-    def _pack_design(self, segment: Segment, source: Indices) -> None:
-        stored: dict[tuple[int, int], tuple[int, Index]] = {}
-        links, width = [], 0
-        for k, index in enumerate(segment.indices):
-            key = id(index.columns), id(index.rows)
-            if key not in stored:
-                stored[key] = width, index
-                width += len(index.positions)
-            links += [(k, stored[key][0] + j, position) for j, position in enumerate(index.positions)]
-        links += [(self.n_indices + k, -1, position) for k, position in enumerate(segment.shared)]
-        # One link for each (kernel input, design column, parameter). A shared parameter has no column.
-        self.links = np.array(links, dtype=np.int64).reshape(-1, 3)
-        self.design = np.empty((len(source), width, TILE))
-        for first, index in stored.values():
-            rows, count = (segment.rows if index.rows is None else index.rows), len(index.positions)
-            for start in range(0, len(source) if count else 0, _TILES_AT_ONCE):
-                tiles = slice(start, start + _TILES_AT_ONCE)
-                values = index.columns.orthogonal(rows[source[tiles].ravel()])
-                self.design[tiles, first : first + count] = values.reshape(count, -1, TILE).swapaxes(0, 1)
-
-    def table(self) -> Indices:
-        table = np.zeros((len(self.sizes), FIELDS), dtype=np.int64)
-        table[:, [KERNEL, OPTIONS]] = self.kernel.addresses
-        table[:, [N_INDICES, N_SHARED, N_LINKS]] = self.n_indices, self.n_shared, len(self.links)
-        table[:, SIZE], table[:, BATCH], table[:, LINKS] = self.sizes, self.batches, address_of(self.links)
-        by_tile = {DESIGN: self.design, DATA: self.data, UNITS: self.units, MULTIPLIERS: self.multipliers}
-        for column, array in by_tile.items():
-            if array is not None:
-                table[:, column] = address_of(array) + np.arange(len(table)) * array[0].nbytes
-        return table
+def pack(segment: Segment, units: Indices | None, batches: Indices | None) -> PackedSegment:
+    """`units` and `batches` are by row. No tile spans two batches."""
+    source, sizes, batch_of_tile = _lay_out(segment.rows, units, batches)
+    rows, data = segment.rows[source], np.empty((len(source), len(segment.data), TILE))
+    for k, column in enumerate(segment.data):
+        data[:, k] = column[source]
+    design, (link_input, link_column, link_parameter) = _pack_design(segment, source)
+    return PackedSegment(
+        kernel=segment.kernel,
+        sizes=sizes,
+        batches=batch_of_tile,
+        design=design,
+        data=data,
+        units=rows if units is None else units[rows],
+        multipliers=np.empty((0, TILE))
+        if segment.multiplier is None
+        else np.asarray(segment.multiplier, dtype=float)[source],
+        link_input=link_input,
+        link_column=link_column,
+        link_parameter=link_parameter,
+    )
 
 
-@inlined
-def design_column(tile: Indices, column: int) -> Array:
-    return floats(tile[DESIGN] + 8 * TILE * column, TILE)
+def _lay_out(rows: Indices, units: Indices | None, batches: Indices | None) -> tuple[Indices, Indices, Indices]:
+    """Which of the segment's rows goes to each place of each tile, and each tile's size and batch."""
+    if units is None or batches is None:
+        order, names, counts = np.arange(len(rows)), np.zeros(1, dtype=np.int64), np.array([len(rows)])
+    else:
+        order = np.argsort(units[rows], kind="stable")
+        names, counts = np.unique(batches[rows], return_counts=True)
+    ends = np.cumsum(counts)
+    starts = np.concatenate([np.arange(end - count, end, TILE) for end, count in zip(ends, counts, strict=True)])
+    sizes = np.diff(starts, append=len(rows))
+    source = order[starts[:, None] + np.minimum(np.arange(TILE), sizes[:, None] - 1)]
+    return source, sizes, np.repeat(names, -(-counts // TILE))
+
+
+def _pack_design(segment: Segment, source: Indices) -> tuple[Array, Indices]:
+    """The design, in which indices with the same columns and rows share their place, and the links."""
+    stored: dict[tuple[int, int], tuple[int, Index]] = {}
+    links, width = [], 0
+    for k, index in enumerate(segment.indices):
+        key = id(index.columns), id(index.rows)
+        if key not in stored:
+            stored[key] = width, index
+            width += len(index.positions)
+        links += [(k, stored[key][0] + j, position) for j, position in enumerate(index.positions)]
+    links += [(k, NO_COLUMN, position) for k, position in enumerate(segment.shared, start=len(segment.indices))]
+    design = np.empty((len(source), width, TILE))
+    for first, index in stored.values():
+        rows, count = (segment.rows if index.rows is None else index.rows), len(index.positions)
+        for start in range(0, len(source) if count else 0, _TILES_AT_ONCE):
+            tiles = slice(start, start + _TILES_AT_ONCE)
+            values = index.columns.orthogonal(rows[source[tiles].ravel()])
+            design[tiles, first : first + count] = values.reshape(count, -1, TILE).swapaxes(0, 1)
+    return design, np.array(links, dtype=np.int64).reshape(-1, 3).T.copy()
 
 
 @compiled
-def fill_inputs(tile: Indices, parameters: Array, inputs_at: int) -> None:
-    """Write a tile's indices, one a row, and its shared parameters in the row after them."""
-    n, n_indices, links = tile[SIZE], tile[N_INDICES], integers(tile[LINKS], (tile[N_LINKS], 3))
-    inputs = floats(inputs_at, (n_indices + 1, TILE))
+def fill_inputs(segment: PackedSegment, t: int, parameters: Array, index: Array, shared: Array) -> None:
+    n, n_indices = segment.sizes[t], segment.kernel.n_indices
     for k in range(n_indices):
         for i in range(n):
-            inputs[k, i] = 0.0
-    for link in range(len(links)):
-        k, value = links[link, 0], parameters[links[link, 2]]
+            index[k, i] = 0.0
+    for link in range(len(segment.link_input)):
+        k, value = segment.link_input[link], parameters[segment.link_parameter[link]]
         if k < n_indices:
-            index, column = inputs[k], design_column(tile, links[link, 1])
+            own, column = index[k], segment.design[t, segment.link_column[link]]
             for i in range(n):
-                index[i] += value * column[i]
+                own[i] += value * column[i]
         else:
-            inputs[n_indices, k - n_indices] = value
+            shared[k - n_indices] = value
 
 
 @inlined
-def run_kernel(tile: Indices, inputs_at: int, out_at: int) -> None:
-    shared_at = inputs_at + 8 * TILE * tile[N_INDICES]
-    call_procedure(tile[KERNEL], (tile[SIZE], inputs_at, shared_at, tile[DATA], tile[OPTIONS], out_at))
+def run_kernel(segment: PackedSegment, t: int, index: Array, shared: Array, value: Array, slopes: Array) -> None:
+    """`slopes` gets a row for each of the kernel's inputs."""
+    kernel = segment.kernel
+    kernel.evaluate(segment.sizes[t], index, shared, segment.data[t], value, slopes, slopes[kernel.n_indices :])
 
 
 @compiled
-def fill_weights(tile: Indices, unit_weights_at: int, weights: Array) -> None:
-    """Each row's multiplier, times its unit's weight unless that address is 0."""
-    n, units = tile[SIZE], integers(tile[UNITS], TILE)
-    multipliers, unit_weights = floats(tile[MULTIPLIERS], TILE), floats(unit_weights_at, 1 << 40)
+def fill_weights(segment: PackedSegment, t: int, unit_weights: Array, weights: Array) -> None:
+    """Each row's multiplier, times its unit's weight unless there are none."""
+    n, units = segment.sizes[t], segment.units[t]
     for i in range(n):
-        weights[i] = multipliers[i] if tile[MULTIPLIERS] else 1.0
-    if unit_weights_at:
+        weights[i] = segment.multipliers[t, i] if len(segment.multipliers) else 1.0
+    if len(unit_weights):
         for i in range(n):
             weights[i] *= unit_weights[units[i]]
 
 
 @compiled
-def chain(tile: Indices, slopes_at: int, weights: Array, gradient: Array, scores_at: int) -> None:
-    """Add the weighted derivatives to the gradient, and to each unit's score unless that address is 0."""
-    n, links, units = tile[SIZE], integers(tile[LINKS], (tile[N_LINKS], 3)), integers(tile[UNITS], TILE)
-    slopes, scores = floats(slopes_at, (1 << 20, TILE)), floats(scores_at, (1 << 40, len(gradient)))
-    for k in range(tile[N_INDICES]):
+def chain(segment: PackedSegment, t: int, slopes: Array, weights: Array, gradient: Array, scores: Array) -> None:
+    """Add the weighted slopes to the gradient, and to each unit's score unless there are none. Spoils the slopes."""
+    n, units = segment.sizes[t], segment.units[t]
+    for k in range(segment.kernel.n_indices):
         for i in range(n):
             slopes[k, i] *= weights[i]
-    for link in range(len(links)):
-        slope, position = slopes[links[link, 0]], links[link, 2]
-        column = design_column(tile, links[link, 1]) if links[link, 1] >= 0 else weights
+    for link in range(len(segment.link_input)):
+        slope, position, j = slopes[segment.link_input[link]], segment.link_parameter[link], segment.link_column[link]
+        column = weights if j == NO_COLUMN else segment.design[t, j]
         gradient[position] += dot(n, slope, column)
-        if scores_at:
+        if len(scores):
             for i in range(n):
                 scores[units[i], position] += slope[i] * column[i]

@@ -3,11 +3,10 @@
 import numpy as np
 
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.normal_cdf import normal_cdf
-from bayes_ldv._numerics.kernels.standard import normal_between
+from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
+from bayes_ldv._numerics.kernels.standard import NormalBetween
 
-_CDF, _BETWEEN = Kernel(normal_cdf), Kernel(normal_between)
+_CDF, _BETWEEN = NormalCdf(), NormalBetween()
 
 
 def log_mass_and_mean(low: Array, high: Array) -> tuple[Array, Array]:

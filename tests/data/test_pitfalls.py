@@ -13,7 +13,6 @@ from scipy import special, stats
 
 import bayes_ldv as ldv
 from bayes_ldv._inference.priors.draws import sample_prior
-from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels import standard
 from tests import cases
 from tests.zoo import LONG, ZOO, choices, regressors, simulated
@@ -44,13 +43,13 @@ def test_an_interval_of_any_width_anywhere(middle, log_width):
 
     with mpmath.workdps(60):
         m, w = mpmath.mpf(middle), mpmath.mpf(10.0**log_width)
-        for routine, cdf in [(standard.normal_between, mpmath.ncdf), (standard.logistic_between, mpmath.sigmoid)]:
+        for kernel, cdf in [(standard.NormalBetween(), mpmath.ncdf), (standard.LogisticBetween(), mpmath.sigmoid)]:
             expected = [
                 exact(cdf, m, w),
                 *(mpmath.diff(lambda a, b, cdf=cdf: exact(cdf, a, b), (m, w), order) for order in ((1, 0), (0, 1))),
             ]
             assert_allclose(
-                Kernel(routine)(np.array([[middle], [float(w)]]))[:, 0], np.array(expected, float), rtol=1e-8, atol=1e-9
+                kernel(np.array([[middle], [float(w)]]))[:, 0], np.array(expected, float), rtol=1e-8, atol=1e-9
             )
 
 

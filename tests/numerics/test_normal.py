@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayes_ldv._numerics.elementary import exp, log, log1p, one_minus_exp
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.normal_cdf import normal_cdf
+from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
@@ -29,7 +28,7 @@ def elementary():
 
 def test_log_cdf_matches_the_table():
     x, log_cdf, mills = np.loadtxt(REFERENCE / "normal_cdf.csv", delimiter=",", skiprows=1).T
-    result = Kernel(normal_cdf)(x[None])
+    result = NormalCdf()(x[None])
     # On the right, the rounding of x**2 / 2 is magnified by the exponential.
     tolerance = 1e-14 + 2e-16 * np.maximum(x, 0) ** 2
     assert (abs(result[0] - log_cdf) <= tolerance * abs(log_cdf) + 1e-306).all()
@@ -37,7 +36,7 @@ def test_log_cdf_matches_the_table():
 
 
 def test_log_cdf_passes_on_nan_and_infinity():
-    assert_array_equal(Kernel(normal_cdf)(np.array([[np.nan, np.inf, -np.inf]]))[0], [np.nan, 0, -np.inf])
+    assert_array_equal(NormalCdf()(np.array([[np.nan, np.inf, -np.inf]]))[0], [np.nan, 0, -np.inf])
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ def test_the_gradient_does_not_jump_between_methods(d):
     for _ in range(15):
         kernel, correlations = orthant_kernel(d), triangle(random_matrix(rng, d))
         limits = rng.normal(size=(d, 1)) + np.linspace(-4, 1, 80)
-        result, tail = kernel(limits, correlations), kernel.settings[2](limits, correlations)
+        result, tail = kernel(limits, correlations), kernel.tail(limits, correlations)
         assert (abs(result - tail) <= 5e-10 * np.maximum(abs(tail[1:]).max(axis=0), 1)).all()
 
 

@@ -12,8 +12,7 @@ from bayes_ldv._families.choice.multinomial import Multinomial
 from bayes_ldv._families.estimate import ESTIMATED
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Mask
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.choice import logit_choice
+from bayes_ldv._numerics.kernels.choice import BASE, LogitChoice
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.tiles import Index, Segment
 
@@ -23,19 +22,12 @@ _MOST_STEPS = 50
 def _multinomial(family: Multinomial, kept: Mask) -> list[Segment]:
     indices = [Index(family.equation, at) for at, level in zip(family.beta, family.others, strict=True) if kept[level]]
     levels, has_base = [level for level in family.others if kept[level]], bool(kept[family.base])
-    slots = [(-1, family.base)] * has_base + list(enumerate(levels))
-    if has_base:
-        return [
-            Segment(
-                Kernel(logit_choice, (len(indices), True, slot)), np.flatnonzero(family.response.values == j), indices
-            )
-            for slot, j in slots
-        ]
+    slots = [(BASE, family.base)] * has_base + list(enumerate(levels))
     return [
         Segment(
-            Kernel(logit_choice, (len(indices), False, 0)),
+            LogitChoice(size=len(indices), has_base=has_base, chosen=slot),
             np.flatnonzero(family.response.values == j),
-            indices[slot:] + indices[:slot],
+            utility=indices,
         )
         for slot, j in slots
     ]
@@ -51,7 +43,7 @@ def _conditional(family: Conditional, kept: Mask) -> list[Segment]:
         sizes = offered.sum(axis=0) * offered[0]
         for size in np.unique(sizes[sizes > 1]).tolist():
             indices = [Index(family.regressors, family.coefficients, own[sizes == size]) for own in rows[:size]]
-            segments.append(Segment(Kernel(logit_choice, (size, False, 0)), whole.rows[sizes == size], indices))
+            segments.append(Segment(LogitChoice(size=size), whole.rows[sizes == size], utility=indices))
     return segments
 
 

@@ -18,8 +18,7 @@ from bayes_ldv._families.choice.sets import ChoiceSets, log_sum_exp
 from bayes_ldv._families.links import LOGIT
 from bayes_ldv._families.parameters import PRIOR_WIDTH, Parameters
 from bayes_ldv._numerics.compiler import Array, Indices
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.choice import logit_choice
+from bayes_ldv._numerics.kernels.choice import LogitChoice
 from bayes_ldv._numerics.tiles import Index, Segment
 
 
@@ -148,9 +147,9 @@ class Conditional(Family):
     def segments(self) -> list[Segment]:
         return [
             Segment(
-                Kernel(logit_choice, (len(slots), False, 0)),
+                LogitChoice(size=len(slots)),
                 cases,
-                [Index(self.regressors, self.coefficients, rows) for rows in slots],
+                utility=[Index(self.regressors, self.coefficients, rows) for rows in slots],
             )
             for cases, slots in self._alike(
                 np.zeros(len(self.sample), dtype=np.int64), self.sets.sizes[:, None].astype(float)

@@ -18,8 +18,7 @@ from bayes_ldv._families.links import LOGIT
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.single.ordered import refuse_many_categories
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.choice import logit_choice
+from bayes_ldv._numerics.kernels.choice import BASE, LogitChoice
 from bayes_ldv._numerics.tiles import Index, Segment
 
 
@@ -48,9 +47,11 @@ class Multinomial(Family):
         indices = [Index(self.equation, positions) for positions in self.beta]
         return [
             Segment(
-                Kernel(logit_choice, (len(indices), True, slot)), np.flatnonzero(self.response.values == level), indices
+                LogitChoice(size=len(indices), has_base=True, chosen=slot),
+                np.flatnonzero(self.response.values == level),
+                utility=indices,
             )
-            for slot, level in enumerate([self.base, *self.others], start=-1)
+            for slot, level in enumerate([self.base, *self.others], start=BASE)
         ]
 
     def start(self, fit: Fitter) -> Array:

@@ -15,8 +15,7 @@ from bayes_ldv._families.choice.sets import ChoiceSets, log_sum_exp
 from bayes_ldv._families.choice.two_stage import two_stage
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.choice import nested_choice
+from bayes_ldv._numerics.kernels.choice import NO_TAU, NestedChoice
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.tiles import Index, Segment
 
@@ -105,13 +104,15 @@ class Nested(Conditional):
         tau_of, segments = dict(zip(self._free.tolist(), self.tau.tolist(), strict=True)), []
         for cases, slots in self._alike(rank, np.column_stack([chosen, self._counts])):
             present = list(dict.fromkeys(nest[slots[:, 0]].tolist()))
-            shared = [tau_of[k] for k in present if k in tau_of]
-            nests = [(int(self._counts[cases[0], k]), shared.index(tau_of[k]) if k in tau_of else -1) for k in present]
-            kernel = Kernel(
-                nested_choice,
-                (len(slots), len(present), self.scaled, whole, *(word for pair in nests for word in pair)),
+            taus = [tau_of[k] for k in present if k in tau_of]
+            kernel = NestedChoice(
+                nest_sizes=self._counts[cases[0], present].astype(np.int64),
+                tau_of_nest=np.array([taus.index(tau_of[k]) if k in tau_of else NO_TAU for k in present]),
+                scaled=self.scaled,
+                whole=whole,
             )
-            segments.append(Segment(kernel, cases, [Index(columns, self.coefficients, rows) for rows in slots], shared))
+            utilities = [Index(columns, self.coefficients, rows) for rows in slots]
+            segments.append(Segment(kernel, cases, utility=utilities, tau=taus))
         return segments
 
     def segments(self) -> list[Segment]:

@@ -17,8 +17,7 @@ from bayes_ldv._families.selection.predictions import selection_predictor
 from bayes_ldv._families.selection.recursion import Recursion
 from bayes_ldv._families.selection.two_step import SecondSteps
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.selection import selection
+from bayes_ldv._numerics.kernels.selection import Selection
 from bayes_ldv._numerics.tiles import Index, Segment
 
 
@@ -58,16 +57,19 @@ class SelectionSystem(Family):
         layout, segments = self.layout, []
         for place, (pattern, number) in enumerate(zip(layout.patterns, layout.regime_of_pattern, strict=True)):
             rows, seen = np.flatnonzero(layout.pattern_of_row == place), layout.seen(pattern)
-            indices = [Index(layout.rules[k].equation, layout.gamma[k]) for k in seen]
-            shared, data = layout.among(seen), []
+            rules = [Index(layout.rules[k].equation, layout.gamma[k]) for k in seen]
+            outcome: dict[str, Any] = {}
             if number != NO_REGIME:
                 regime = layout.regimes[number]
-                indices.append(Index(regime.equation, layout.beta[number]))
-                shared += [layout.sigma[number], *layout.rho[number][seen]]
-                data = [regime.response.values[rows]]
-            signs = [2 * pattern[k] - 1 for k in seen]
-            kernel = Kernel(selection, (layout.orthant(len(seen)), len(seen), len(data), *signs))
-            segments.append(Segment(kernel, rows, indices, shared, data))
+                outcome = {
+                    "mean": Index(regime.equation, layout.beta[number]),
+                    "sigma": layout.sigma[number],
+                    "rho": layout.rho[number][seen],
+                    "y": regime.response.values[rows],
+                }
+            signs = np.array([2.0 * pattern[k] - 1 for k in seen])
+            kernel = Selection(orthant=layout.orthant(len(seen)), signs=signs, has_outcome=bool(outcome))
+            segments.append(Segment(kernel, rows, rules=rules, among=layout.among(seen), **outcome))
         return segments
 
     def _first_step(self, fit: Fitter) -> Estimate:

@@ -19,13 +19,12 @@ from bayes_ldv._families.selection.recursion import Recursion
 from bayes_ldv._families.single.continuous import LeastSquares
 from bayes_ldv._families.single.tobit_steps import CensoringStep
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.bivariate_density import bivariate_density
-from bayes_ldv._numerics.kernels.latent import BELOW, latent
-from bayes_ldv._numerics.kernels.normal_cdf import normal_cdf
+from bayes_ldv._numerics.kernels.bivariate_density import BivariateDensity
+from bayes_ldv._numerics.kernels.latent import BELOW, Latent
+from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
 from bayes_ldv._numerics.tiles import Index, Segment
 
-_CDF = Kernel(normal_cdf)
+_CDF = NormalCdf()
 
 
 class Tobit3(Family):
@@ -75,15 +74,25 @@ class Tobit3(Family):
 
     def segments(self) -> list[Segment]:
         seen, unseen = np.flatnonzero(self.selected), np.flatnonzero(~self.selected)
-        indices = [Index(self.rule, self.gamma), Index(self.outcome, self.beta)]
-        shared, data = (
-            [self.sigma_selection, self.sigma, self.rho],
-            [response.values[seen] for response in self.responses],
-        )
+        rule, (censored, y) = Index(self.rule, self.gamma), (response.values[seen] for response in self.responses)
         return [
-            Segment(Kernel(bivariate_density), seen, indices, shared, data),
             Segment(
-                Kernel(latent, (_CDF, BELOW, False, True, 0)), unseen, indices[:1], shared[:1], [np.zeros(len(unseen))]
+                BivariateDensity(),
+                seen,
+                mean_a=rule,
+                mean_b=Index(self.outcome, self.beta),
+                sigma_a=self.sigma_selection,
+                sigma_b=self.sigma,
+                rho=self.rho,
+                y_a=censored,
+                y_b=y,
+            ),
+            Segment(
+                Latent(error=_CDF, seen=BELOW, has_sigma=True),
+                unseen,
+                mean=rule,
+                sigma=self.sigma_selection,
+                point=np.zeros(len(unseen)),
             ),
         ]
 

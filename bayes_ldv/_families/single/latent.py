@@ -22,8 +22,7 @@ from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.single.groups import Groups, mundlak_needs
 from bayes_ldv._numerics.compiler import Array, Indices
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.latent import latent
+from bayes_ldv._numerics.kernels.latent import Latent
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel import PanelLikelihood
 from bayes_ldv._numerics.tiles import Index, Segment
@@ -99,17 +98,34 @@ class LatentFamily(Family):
         self,
         seen: int,
         rows: Indices,
-        *data: Array,
+        point: Array | None = None,
+        width: Array | None = None,
+        *,
         cuts: Sequence[int] | Indices = (),
         multiplier: Array | None = None,
     ) -> Segment:
         """The rows of which the same thing is seen, with their limits as data or as cutpoints."""
-        kernel = Kernel(latent, (Kernel(self.link.kernels[seen]), seen, bool(self.scale), self.has_sigma, len(cuts)))
-        indices = [Index(self.equation, self.beta), *([Index(self.scale, self.delta)] if self.scale else [])]
+        kernel = Latent(
+            error=self.link.kernels[seen],
+            seen=seen,
+            has_scale=bool(self.scale),
+            has_sigma=self.has_sigma,
+            n_cuts=len(cuts),
+        )
         # In a panel a weight repeats its row within the group.
         if self.groups and self.sample.weights is not None:
             multiplier = self.sample.weights[rows] * (1 if multiplier is None else multiplier)
-        return Segment(kernel, rows, indices, [*self.sigma, *cuts], data, multiplier)
+        return Segment(
+            kernel,
+            rows,
+            mean=Index(self.equation, self.beta),
+            log_scale=Index(self.scale, self.delta) if self.scale else None,
+            sigma=self.sigma[0] if self.has_sigma else None,
+            cuts=cuts,
+            point=point,
+            width=width,
+            multiplier=multiplier,
+        )
 
     def _constants(self) -> Array | None:
         """Each row's term of the log-likelihood that no parameter moves."""

@@ -1,10 +1,10 @@
 """The log probability of the chosen alternative in multinomial, conditional and nested logit models."""
 
-import numpy as np
-
-from bayes_ldv._numerics.compiler import Array, compiled, floats, integers, procedure, wide_vectors
+from bayes_ldv._numerics.compiler import Array, IntegerVector, compiled, scratch, wide_vectors
 from bayes_ldv._numerics.elementary import exp, log
-from bayes_ldv._numerics.kernel import TILE
+from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, index, parameter
+
+BASE = NO_TAU = -1
 
 
 @compiled
@@ -30,62 +30,71 @@ def _softmax(n: int, utility: Array, outside: int, share: Array, log_sum: Array,
             share[j, i] *= total[i]
 
 
-@procedure
-def logit_choice(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """options: the number of utilities; whether a base alternative has utility 0; the chosen one, -1 for the base."""
-    setting = integers(options, 3)
-    size, chosen = setting[0], setting[2]
-    utility, value, slope = floats(index, (size, TILE)), floats(out, TILE), floats(out + 8 * TILE, (size, TILE))
-    _softmax(n, utility, setting[1], slope, value, np.empty(TILE))
-    for i in range(n):
-        value[i] = (utility[chosen, i] if chosen >= 0 else 0.0) - value[i]
-    for j in range(size):
+class LogitChoice(Kernel):
+    size: int
+    # Whether there is one more alternative, the BASE, whose utility is 0.
+    has_base: bool = False
+    chosen: int = 0
+
+    utility = index(count="size")
+
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        _softmax(n, row.utility, self.has_base, slope.utility, value, scratch(TILE))
         for i in range(n):
-            slope[j, i] = (1.0 if j == chosen else 0.0) - slope[j, i]
-    return 0
-
-
-@procedure
-def nested_choice(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Utilities come nest by nest. The first is the chosen one.
-
-    options  the number of utilities; of nests; whether utilities are divided by tau; 0 to leave out the choice of
-             the nest; then for each nest its size and the place of its tau in `shared`, -1 where tau is 1
-    """
-    setting = integers(options, 4)
-    size, n_nests, scaled, whole = setting[0], setting[1], setting[2], setting[3]
-    nests, taus = integers(options + 32, (n_nests, 2)), floats(shared, n_nests)
-    utility, value = floats(index, (size, TILE)), floats(out, TILE)
-    slope = floats(out + 8 * TILE, (size + n_nests, TILE))
-    within, inclusive, total = np.empty((size, TILE)), np.empty((n_nests, TILE)), np.empty(TILE)
-    nest_utility, nest_share = np.empty((n_nests, TILE)), np.empty((n_nests, TILE))
-
-    stop = 0
-    for k in range(n_nests):
-        start, stop = stop, stop + nests[k, 0]
-        tau = taus[nests[k, 1]] if nests[k, 1] >= 0 else 1.0
-        factor = 1.0 / tau if scaled else 1.0
-        for j in range(start, stop):
+            value[i] = (row.utility[self.chosen, i] if self.chosen > BASE else 0.0) - value[i]
+        for j in range(self.size):
             for i in range(n):
-                within[j, i] = factor * utility[j, i]
-        _softmax(n, within[start:stop], 0, slope[start:stop], inclusive[k], total)
-        for i in range(n):
-            nest_utility[k, i] = tau * inclusive[k, i]
-    _softmax(n, nest_utility, 0, nest_share, value, total)
-    for i in range(n):
-        value[i] = within[0, i] - inclusive[0, i] + whole * (nest_utility[0, i] - value[i])
+                slope.utility[j, i] = (1.0 if j == self.chosen else 0.0) - slope.utility[j, i]
 
-    stop = 0
-    for k in range(n_nests):
-        start, stop = stop, stop + nests[k, 0]
-        tau = taus[nests[k, 1]] if nests[k, 1] >= 0 else 1.0
-        factor, is_chosen = (1.0 / tau if scaled else 1.0), (1.0 if k == 0 else 0.0)
-        by_nest, by_tau = nest_share[k], (slope[size + nests[k, 1]] if nests[k, 1] >= 0 else total)
-        for i in range(n):
-            by_nest[i] = whole * (is_chosen - by_nest[i])
-            by_tau[i] = by_nest[i] * inclusive[k, i]
-        for j in range(start, stop):
+
+class NestedChoice(Kernel):
+    """Utilities come nest by nest. The first is the chosen one."""
+
+    nest_sizes: IntegerVector
+    # The place of each nest's parameter among the taus, or NO_TAU where it is 1.
+    tau_of_nest: IntegerVector
+    # Whether utilities are divided by tau.
+    scaled: bool
+    # False leaves out the choice of the nest.
+    whole: bool
+
+    utility = index(count=lambda self: self.nest_sizes.sum())
+    tau = parameter(count=lambda self: (self.tau_of_nest != NO_TAU).sum())
+
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        n_nests, whole, scaled = len(self.nest_sizes), self.whole, self.scaled
+        within, inclusive, spare = scratch(len(row.utility), TILE), scratch(n_nests, TILE), scratch(TILE)
+        nest_utility, nest_share, taus = scratch(n_nests, TILE), scratch(n_nests, TILE), scratch(n_nests)
+
+        stop = 0
+        for k in range(n_nests):
+            start, stop = stop, stop + self.nest_sizes[k]
+            taus[k] = tau = 1.0 if self.tau_of_nest[k] == NO_TAU else shared.tau[self.tau_of_nest[k]]
+            factor = 1.0 / tau if scaled else 1.0
+            for j in range(start, stop):
+                for i in range(n):
+                    within[j, i] = factor * row.utility[j, i]
+            _softmax(n, within[start:stop], 0, slope.utility[start:stop], inclusive[k], spare)
             for i in range(n):
-                slope[j, i] = factor * ((1.0 if j == 0 else 0.0) + slope[j, i] * (tau * by_nest[i] - is_chosen))
-                by_tau[i] -= scaled * slope[j, i] * within[j, i]
-    return 0
+                nest_utility[k, i] = tau * inclusive[k, i]
+        _softmax(n, nest_utility, 0, nest_share, value, spare)
+        for i in range(n):
+            value[i] = within[0, i] - inclusive[0, i] + whole * (nest_utility[0, i] - value[i])
+
+        stop = 0
+        for k in range(n_nests):
+            start, stop, tau = stop, stop + self.nest_sizes[k], taus[k]
+            factor, is_chosen = (1.0 / tau if scaled else 1.0), (1.0 if k == 0 else 0.0)
+            by_nest, by_tau = (
+                nest_share[k],
+                (spare if self.tau_of_nest[k] == NO_TAU else slope.tau[self.tau_of_nest[k]]),
+            )
+            for i in range(n):
+                by_nest[i] = whole * (is_chosen - by_nest[i])
+                by_tau[i] = by_nest[i] * inclusive[k, i]
+            for j in range(start, stop):
+                # It holds the alternative's share of its nest until here.
+                by_utility = slope.utility[j]
+                for i in range(n):
+                    by_utility[i] = factor * ((1.0 if j == 0 else 0.0) + by_utility[i] * (tau * by_nest[i] - is_chosen))
+                    by_tau[i] -= scaled * by_utility[i] * within[j, i]

@@ -2,79 +2,73 @@
 
 import math
 
-import numpy as np
-
-from bayes_ldv._numerics.compiler import at, call_procedure, floats, integers, keep, procedure
-from bayes_ldv._numerics.kernel import TILE
+from bayes_ldv._numerics.compiler import Vector, scratch
+from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, data, index, parameter
 from bayes_ldv._numerics.normal import LOG_SQRT_2PI
 
 
-@procedure
-def selection(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """The outcome's density times the orthant probability of the d observed rules, given the outcome's error.
+class Selection(Kernel):
+    """The outcome's density times the orthant probability of the observed rules, given the outcome's error."""
 
-    options  the orthant kernel; d; whether there is an outcome; each rule's sign, 1 or -1
-    index    each rule's index, [the outcome's mean]
-    shared   the rules' correlations (upper triangle by rows), [sigma, the outcome's correlation with each rule]
-    data     [the outcome]
-    """
-    d, has_outcome = integers(options, 4)[2], integers(options, 4)[3]
-    setting, signs = integers(options, 2), integers(options + 32, d)
-    pairs = d * (d - 1) // 2
-    first_pair = 1 + d + has_outcome
-    indices, scalars, y = floats(index, (d + 1, TILE)), floats(shared, pairs + 1 + d), floats(data, TILE)
-    result = floats(out, (first_pair + pairs + 1 + d, TILE))
-    work = np.empty((2 * d + pairs + 6, TILE))
-    # The first d rows hold the limits, and the orthant kernel writes after them.
-    log_p, e, by_e, rho, stretch, given = work[d], work[-5], work[-4], work[-3], work[-2], work[-1]
+    orthant: Kernel
+    # 1 for each rule that is passed, and -1 for each that is failed.
+    signs: Vector
+    has_outcome: bool
 
-    sigma = scalars[pairs] if has_outcome else 1.0
-    for i in range(n):
-        e[i] = (y[i] - indices[d, i]) * (1.0 / sigma) if has_outcome else 0.0
-    for k in range(d):
-        rho[k] = scalars[pairs + 1 + k] if has_outcome else 0.0
-        stretch[k] = signs[k] / math.sqrt((1.0 - rho[k]) * (1.0 + rho[k]))
-        factor, slope = stretch[k], rho[k]
+    rules, mean = index(count=lambda self: len(self.signs)), index(when="has_outcome")
+    # The rules' correlations with one another, as the upper triangle by rows.
+    among = parameter(count=lambda self: math.comb(len(self.signs), 2))
+    sigma = parameter(when="has_outcome", otherwise=1.0)
+    rho = parameter(when="has_outcome", count=lambda self: len(self.signs))
+    y = data(when="has_outcome")
+
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        d, pairs, sigma = len(self.signs), len(shared.among), shared.sigma
+        e, by_e, rho, stretch = scratch(TILE), scratch(TILE), scratch(d), scratch(d)
+        # The limits and correlations given the error.
+        limits, given, by_limit, by_given = scratch(d, TILE), scratch(pairs), scratch(d, TILE), scratch(pairs, TILE)
+
         for i in range(n):
-            work[k, i] = factor * (indices[k, i] + slope * e[i])
-    pair = 0
-    for k in range(d):
-        for j in range(k + 1, d):
-            given[pair] = (scalars[pair] - rho[k] * rho[j]) * stretch[k] * stretch[j]
-            pair += 1
-
-    call_procedure(setting[0], (n, at(work), at(given), 0, setting[1], at(log_p)))
-
-    constant = LOG_SQRT_2PI + math.log(sigma) if has_outcome else 0.0
-    for i in range(n):
-        result[0, i] = log_p[i] - 0.5 * e[i] * e[i] - constant
-        by_e[i] = -e[i]
-    for k in range(d):
-        by_limit, by_index, factor, slope = work[d + 1 + k], result[1 + k], stretch[k], rho[k]
-        for i in range(n):
-            by_index[i] = factor * by_limit[i]
-            by_e[i] += slope * by_index[i]
-        if has_outcome:
-            by_rho = result[first_pair + pairs + 1 + k]
+            e[i] = (row.y[i] - row.mean[i]) * (1.0 / sigma) if self.has_outcome else 0.0
+        for k in range(d):
+            rho[k] = shared.rho[k] if self.has_outcome else 0.0
+            stretch[k] = self.signs[k] / math.sqrt((1.0 - rho[k]) * (1.0 + rho[k]))
+            factor, r = stretch[k], rho[k]
             for i in range(n):
-                by_rho[i] = by_index[i] * (e[i] + work[k, i] * slope * factor)
-    if has_outcome:
-        by_mean, by_sigma = result[1 + d], result[first_pair + pairs]
+                limits[k, i] = factor * (row.rules[k, i] + r * e[i])
+        pair = 0
+        for k in range(d):
+            for j in range(k + 1, d):
+                given[pair] = (shared.among[pair] - rho[k] * rho[j]) * stretch[k] * stretch[j]
+                pair += 1
+
+        self.orthant.evaluate(n, index=limits, shared=given, value=value, by_index=by_limit, by_shared=by_given)
+
+        constant = LOG_SQRT_2PI + math.log(sigma) if self.has_outcome else 0.0
         for i in range(n):
-            by_mean[i] = by_e[i] * (-1.0 / sigma)
-            by_sigma[i] = (1.0 + e[i] * by_e[i]) * (-1.0 / sigma)
-    pair = 0
-    for k in range(d):
-        for j in range(k + 1, d):
-            by_given, by_pair, factor = work[2 * d + 1 + pair], result[first_pair + pair], stretch[k] * stretch[j]
+            value[i] = value[i] - 0.5 * e[i] * e[i] - constant
+            by_e[i] = -e[i]
+        for k in range(d):
+            factor, r = stretch[k], rho[k]
             for i in range(n):
-                by_pair[i] = factor * by_given[i]
-            for side in range(2 * has_outcome):
-                own, other = (k, j) if side else (j, k)
-                by_rho = result[first_pair + pairs + 1 + own]
-                slope = given[pair] * rho[own] * stretch[own] * stretch[own] - factor * rho[other]
+                slope.rules[k, i] = factor * by_limit[k, i]
+                by_e[i] += r * slope.rules[k, i]
+            if self.has_outcome:
                 for i in range(n):
-                    by_rho[i] += slope * by_given[i]
-            pair += 1
-    keep(work)
-    return 0
+                    slope.rho[k, i] = slope.rules[k, i] * (e[i] + limits[k, i] * r * factor)
+        if self.has_outcome:
+            for i in range(n):
+                slope.mean[i] = by_e[i] * (-1.0 / sigma)
+                slope.sigma[i] = (1.0 + e[i] * by_e[i]) * (-1.0 / sigma)
+        pair = 0
+        for k in range(d):
+            for j in range(k + 1, d):
+                factor = stretch[k] * stretch[j]
+                for i in range(n):
+                    slope.among[pair, i] = factor * by_given[pair, i]
+                for side in range(2 * self.has_outcome):
+                    own, other = (k, j) if side else (j, k)
+                    rate = given[pair] * rho[own] * stretch[own] * stretch[own] - factor * rho[other]
+                    for i in range(n):
+                        slope.rho[own, i] += rate * by_given[pair, i]
+                pair += 1

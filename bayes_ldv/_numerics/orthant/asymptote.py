@@ -5,11 +5,15 @@ There the exact derivatives, which are exponentials of differences of huge logs,
 
 import math
 
-import numpy as np
-
-from bayes_ldv._numerics.compiler import Array, at, compiled, floats, integers, keep, procedure
-from bayes_ldv._numerics.kernel import TILE
-from bayes_ldv._numerics.orthant.matrices import cholesky, pair_position, solve, unpack
+from bayes_ldv._numerics.compiler import (
+    Array,
+    Matrix,
+    compiled,
+    routine,
+    scratch,
+)
+from bayes_ldv._numerics.kernel import Row, Rows
+from bayes_ldv._numerics.orthant.matrices import cholesky, pair_position, solve
 
 
 @compiled
@@ -35,18 +39,13 @@ def _multipliers(d: int, b: Array, matrix: Array, block: Array, m: Array) -> Non
         binding ^= 1 << wrong
 
 
-@procedure
-def asymptote(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Mend the rows of `out` whose log P is below the float at `data`, or is not a number. Its setting is d."""
-    d, threshold = integers(options, 1)[0], floats(data, 1)[0]
-    pairs = d * (d - 1) // 2
-    b, result = floats(index, (d, TILE)), floats(out, (1 + d + pairs, TILE))
-    work = np.empty((4, d * d))
-    matrix, block = floats(at(work), (d, d)), floats(at(work[1]), (d, d))
-    limits, m = floats(at(work[2]), d), floats(at(work[3]), d)
-    unpack(d, floats(shared, pairs), matrix)
+@routine
+def asymptote(n: int, b: Rows, matrix: Matrix, threshold: float, value: Row, by_limit: Rows, by_pair: Rows) -> None:
+    """Mend the rows whose log P is below the threshold, or is not a number."""
+    d = len(matrix)
+    block, limits, m = scratch(d, d), scratch(d), scratch(d)
     for i in range(n):
-        if threshold <= result[0, i] < 1.0:
+        if threshold <= value[i] < 1.0:
             continue
         for k in range(d):
             limits[k] = b[k, i]
@@ -54,14 +53,14 @@ def asymptote(n: int, index: int, shared: int, data: int, options: int, out: int
         leading = 0.0
         for k in range(d):
             leading += 0.5 * limits[k] * m[k]
-            result[1 + k, i] = m[k]
-            for j in range(k + 1, d):
-                result[1 + d + pair_position(d, k, j), i] = m[k] * m[j]
         if not leading < 0.5 * threshold:
             # The quadrature failed where the asymptote does not hold.
-            for k in range(1 + d + pairs):
-                result[k, i] = math.nan
-        elif leading < -1e12 or not 2.0 * leading < result[0, i] < 0.5 * leading:
-            result[0, i] = leading
-    keep(work)
-    return 0
+            value[i] = math.nan
+            for k in range(d):
+                m[k] = math.nan
+        elif leading < -1e12 or not 2.0 * leading < value[i] < 0.5 * leading:
+            value[i] = leading
+        for k in range(d):
+            by_limit[k, i] = m[k]
+            for j in range(k + 1, d):
+                by_pair[pair_position(d, k, j), i] = m[k] * m[j]

@@ -8,13 +8,22 @@ where A = (h + k)**2 / 8 and C = (h - k)**2 / 8. Each row gets its own panels in
 """
 
 import math
+from typing import Annotated
 
-import numpy as np
-
-from bayes_ldv._numerics.compiler import at, call_procedure, floats, integers, keep, procedure
+from bayes_ldv._numerics.compiler import (
+    Array,
+    IntegerVector,
+    Shaped,
+    integer_scratch,
+    routine,
+    scratch,
+    wide_vectors,
+)
 from bayes_ldv._numerics.elementary import exp, log, one_minus_exp
-from bayes_ldv._numerics.kernel import TILE
+from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, Rows
+from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
 from bayes_ldv._numerics.normal import LOG_SQRT_2PI
+from bayes_ldv._numerics.orthant.base import OrthantKernel
 from bayes_ldv._numerics.orthant.legendre import NODES, WEIGHTS
 
 _COUNT = 20
@@ -24,14 +33,14 @@ _WIDEST_PANEL = 1.2
 _FLOOR = 1e-40
 # Beyond this exponent, rounding hides the shape of the integrand, and the log of the integral is negligible.
 _UNRESOLVED = 1e14
-# Rows of the work array. The first five describe a row of the tile, and likewise a panel.
-_ALONG, _ACROSS, _PEAK, _LOW, _HIGH, _SUM, _T = range(7)
+# A table has a column for each row of the tile, or for each panel. A panel inherits the entries before _LOW.
+_ALONG, _ACROSS, _PEAK, _LOW, _HIGH, _SUM, _T, _ENTRIES = range(8)
 
 
-@procedure
-def sum_panels(size: int, panels_at: int, owners: int, totals: int) -> int:
+@routine
+def _sum_panels(size: int, panels: Annotated[Array, Shaped(_ENTRIES, TILE)], owner: IntegerVector, total: Row) -> None:
     """Add each panel's integral to the total of the row that owns it."""
-    panels, owner, total = floats(panels_at, (7, TILE)), integers(owners, TILE), floats(totals, TILE)
+    wide_vectors()
     for i in range(size):
         panels[_SUM, i] = 0.0
     for node in range(_COUNT):
@@ -45,83 +54,75 @@ def sum_panels(size: int, panels_at: int, owners: int, totals: int) -> int:
             panels[_SUM, i] += weight * t * square * inverse * exp(exponent)
     for i in range(size):
         total[owner[i]] += panels[_SUM, i] * (panels[_HIGH, i] - panels[_LOW, i])
-    return 0
 
 
-@procedure
-def log_integral(n: int, index: int, shared: int, add_panels: int, work: int, out_at: int) -> int:
-    """The log of the second term. `work` has 15 rows."""
-    b, rho, out = floats(index, (2, TILE)), floats(shared, 1)[0], floats(out_at, TILE)
-    rows, panels = floats(work, (7, TILE)), floats(work + 8 * 7 * TILE, (7, TILE))
-    end = (1.0 + rho) / (1.0 - rho)
-    for i in range(n):
-        along, across = max((b[0, i] + b[1, i]) ** 2 / 8, _FLOOR), max((b[0, i] - b[1, i]) ** 2 / 8, _FLOOR)
-        peak = min(math.sqrt(along / across), end)
-        rows[_ALONG, i], rows[_ACROSS, i], rows[_PEAK, i] = along / peak, across * peak, math.sqrt(peak)
-        out[i] = -(along + across + along / peak + across * peak)
-        rows[_T, i] = end / peak
-    for i in range(n):
-        along, across = rows[_ALONG, i], rows[_ACROSS, i]
-        root = along + across + _DROP + math.sqrt((along - across) ** 2 + _DROP * (2.0 * (along + across) + _DROP))
-        rows[_LOW, i] = 0.5 * log(2.0 * along / root)
-        rows[_HIGH, i] = 0.5 * log(min(0.5 * root / across, rows[_T, i]))
+class BivariateTail(OrthantKernel):
+    d: int = 2
+    cdf: Kernel = NormalCdf()
+    sum_panels = _sum_panels
 
-    size, owner, total = 0, integers(work + 8 * 14 * TILE, TILE), rows[_SUM]
-    for i in range(n):
-        resolved = rows[_ALONG, i] + rows[_ACROSS, i] < _UNRESOLVED
-        total[i] = 0.0 if resolved else 1.0
-        for side in range(_LOW, _HIGH + 1):
-            reach = rows[side, i]
-            if not (resolved and 0.0 < abs(reach) < 1e3):
-                continue
-            count = int(abs(reach) / _WIDEST_PANEL) + 1
-            start, width = min(reach, 0.0), abs(reach) / count
-            for panel in range(count):
-                for k in range(_LOW):
-                    panels[k, size] = rows[k, i]
-                panels[_LOW, size], panels[_HIGH, size] = start + panel * width, start + (panel + 1) * width
-                owner[size] = i
-                size += 1
-                if size == TILE:
-                    call_procedure(add_panels, (size, at(panels), at(owner), at(total)))
-                    size = 0
-    call_procedure(add_panels, (size, at(panels), at(owner), at(total)))
-    for i in range(n):
-        out[i] += log(total[i] / math.pi)
-    return 0
-
-
-@procedure
-def bivariate_tail(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Its settings are kernels of `normal_cdf`, `log_integral` and `sum_panels`."""
-    settings = integers(options, 5)
-    log_cdf, integral, add_panels = settings[0], settings[2], settings[4]
-    b, rho, result = floats(index, (2, TILE)), floats(shared, 1)[0], floats(out, (4, TILE))
-    work = np.empty((15, TILE))
-    rows = floats(at(work), (15, TILE))
-    # `normal_cdf` fills two rows, so the one after `second` is spoken for too.
-    value, x, first, mills, second = result[0], rows[0], rows[1], rows[2], rows[3]
-    call_procedure(integral, (n, index, shared, add_panels, at(rows), out))
-
-    for i in range(n):
-        x[i] = min(b[0, i], b[1, i])
-    call_procedure(log_cdf, (n, at(x), 0, 0, 0, at(first)))
-    for i in range(n):
-        x[i] = -max(b[0, i], b[1, i])
-    call_procedure(log_cdf, (n, at(x), 0, 0, 0, at(second)))
-    for i in range(n):
-        first[i] += log(one_minus_exp(min(second[i] - first[i], 0.0)))
-    for i in range(n):
-        value[i] = max(value[i], first[i]) + log(1.0 + exp(-abs(value[i] - first[i])))
-
-    scale = 1.0 / math.sqrt((1.0 - rho) * (1.0 + rho))
-    for k in range(2):
+    @routine
+    def log_integral(self, n: int, b: Rows, rho: float, out: Row) -> None:
+        """The log of the second term."""
+        rows, panels = scratch(_ENTRIES, TILE), scratch(_ENTRIES, TILE)
+        end = (1.0 + rho) / (1.0 - rho)
         for i in range(n):
-            x[i] = (b[1 - k, i] - rho * b[k, i]) * scale
-        call_procedure(log_cdf, (n, at(x), 0, 0, 0, at(first)))
+            along, across = max((b[0, i] + b[1, i]) ** 2 / 8, _FLOOR), max((b[0, i] - b[1, i]) ** 2 / 8, _FLOOR)
+            peak = min(math.sqrt(along / across), end)
+            rows[_ALONG, i], rows[_ACROSS, i], rows[_PEAK, i] = along / peak, across * peak, math.sqrt(peak)
+            out[i] = -(along + across + along / peak + across * peak)
+            rows[_T, i] = end / peak
         for i in range(n):
-            result[1 + k, i] = exp(first[i] - 0.5 * b[k, i] * b[k, i] - value[i] - LOG_SQRT_2PI)
-    for i in range(n):
-        result[3, i] = result[2, i] * mills[i] * scale
-    keep(work)
-    return 0
+            along, across = rows[_ALONG, i], rows[_ACROSS, i]
+            root = along + across + _DROP + math.sqrt((along - across) ** 2 + _DROP * (2.0 * (along + across) + _DROP))
+            rows[_LOW, i] = 0.5 * log(2.0 * along / root)
+            rows[_HIGH, i] = 0.5 * log(min(0.5 * root / across, rows[_T, i]))
+
+        size, owner, total = 0, integer_scratch(TILE), rows[_SUM]
+        for i in range(n):
+            resolved = rows[_ALONG, i] + rows[_ACROSS, i] < _UNRESOLVED
+            total[i] = 0.0 if resolved else 1.0
+            for side in range(_LOW, _HIGH + 1):
+                reach = rows[side, i]
+                if not (resolved and 0.0 < abs(reach) < 1e3):
+                    continue
+                count = int(abs(reach) / _WIDEST_PANEL) + 1
+                start, width = min(reach, 0.0), abs(reach) / count
+                for panel in range(count):
+                    for k in range(_LOW):
+                        panels[k, size] = rows[k, i]
+                    panels[_LOW, size], panels[_HIGH, size] = start + panel * width, start + (panel + 1) * width
+                    owner[size] = i
+                    size += 1
+                    if size == TILE:
+                        self.sum_panels(size, panels, owner, total)
+                        size = 0
+        self.sum_panels(size, panels, owner, total)
+        for i in range(n):
+            out[i] += log(total[i] / math.pi)
+
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        b, rho = row.limits, shared.correlations[0]
+        x, first, second, mills = scratch(TILE), scratch(TILE), scratch(TILE), scratch(TILE)
+        self.log_integral(n, b, rho, value)
+
+        for i in range(n):
+            x[i] = min(b[0, i], b[1, i])
+        self.cdf.evaluate(n, x, value=first, by_index=mills)
+        for i in range(n):
+            x[i] = -max(b[0, i], b[1, i])
+        self.cdf.evaluate(n, x, value=second, by_index=mills)
+        for i in range(n):
+            first[i] += log(one_minus_exp(min(second[i] - first[i], 0.0)))
+        for i in range(n):
+            value[i] = max(value[i], first[i]) + log(1.0 + exp(-abs(value[i] - first[i])))
+
+        scale = 1.0 / math.sqrt((1.0 - rho) * (1.0 + rho))
+        for k in range(2):
+            for i in range(n):
+                x[i] = (b[1 - k, i] - rho * b[k, i]) * scale
+            self.cdf.evaluate(n, x, value=first, by_index=mills)
+            for i in range(n):
+                slope.limits[k, i] = exp(first[i] - 0.5 * b[k, i] * b[k, i] - value[i] - LOG_SQRT_2PI)
+        for i in range(n):
+            slope.correlations[0, i] = slope.limits[1, i] * mills[i] * scale

@@ -4,32 +4,32 @@ The variables keep their order, so the rule is smooth. The derivatives are those
 """
 
 import math
-
-import numpy as np
+from typing import Annotated
 
 from bayes_ldv._numerics.compiler import (
     Array,
-    at,
-    call_procedure,
+    Matrix,
+    Shaped,
     compiled,
-    floats,
-    integers,
-    keep,
-    procedure,
+    routine,
+    scratch,
     wide_vectors,
 )
 from bayes_ldv._numerics.elementary import dot, exp
-from bayes_ldv._numerics.kernel import TILE
+from bayes_ldv._numerics.kernel import Named, Row
 from bayes_ldv._numerics.normal import log_cdf_rows
+from bayes_ldv._numerics.orthant.base import OrthantKernel
 from bayes_ldv._numerics.orthant.matrices import cholesky, pair_position, unpack
 from bayes_ldv._numerics.orthant.quantile import quantile_rows
-from bayes_ldv._numerics.orthant.tilting import JACOBIAN, MILLS, pull_back_tilt
+from bayes_ldv._numerics.orthant.tilting import MILLS, STATE_ROWS, pull_back_tilt, saddle_point
 
 BLOCK = 128
 # Planes of the sweep, each with a row for every variable.
-_DRAW, _MILLS, _DRAW_MILLS, _ADJOINT, _SCRATCH = range(5)
+_DRAW, _MILLS, _DRAW_MILLS, _ADJOINT, _SCRATCH, _PLANES = range(6)
 # Rows of the vectors.
-_LIMITS, _TILT, _D_LIMITS, _D_TILT = range(4)
+_LIMITS, _TILT, _D_LIMITS, _D_TILT, _VECTORS = range(5)
+# Blocks, of which each has a row for every variable.
+type _Points = Annotated[Array, Shaped(None, None, BLOCK)]
 
 
 @compiled
@@ -94,14 +94,11 @@ def _rescale(d: int, factor: float, vectors: Array, d_unit: Array) -> None:
             d_unit[k, j] *= factor
 
 
-@procedure
-def sweep_points(d: int, blocks: int, points_at: int, unit_at: int, vectors_at: int, d_unit_at: int, out: int) -> int:
-    """The log of the rule's sum, and its derivatives in the scaled limits, the tilt and the scaled factor."""
-    points, unit = floats(points_at, (blocks, d, BLOCK)), floats(unit_at, (d, d))
-    vectors, d_unit = floats(vectors_at, (4, d)), floats(d_unit_at, (d, d))
-    work = np.empty((6, d, BLOCK))
-    sweep = floats(at(work), (6, d, BLOCK))
-    weight, ones = sweep[5, 0], sweep[5, 1]
+@routine
+def _sweep_points(points: _Points, unit: Matrix, vectors: Matrix, d_unit: Matrix) -> float:
+    """The log of the rule's sum. Fills its derivatives in the scaled limits, the tilt and the scaled factor."""
+    d = len(unit)
+    sweep, weight, ones = scratch(_PLANES, d, BLOCK), scratch(BLOCK), scratch(BLOCK)
     for i in range(BLOCK):
         ones[i] = 1.0
     for k in range(d):
@@ -109,7 +106,7 @@ def sweep_points(d: int, blocks: int, points_at: int, unit_at: int, vectors_at: 
         for j in range(d):
             d_unit[k, j] = 0.0
     total, level = 0.0, -math.inf
-    for block in range(blocks):
+    for block in range(len(points)):
         _forward(d, unit, vectors, points[block], sweep, weight)
         highest = level
         for i in range(BLOCK):
@@ -122,18 +119,18 @@ def sweep_points(d: int, blocks: int, points_at: int, unit_at: int, vectors_at: 
             weight[i] = exp(weight[i] - level)
         total += dot(BLOCK, weight, ones)
         _backward(d, unit, vectors, d_unit, sweep, weight, ones)
-    floats(out, 1)[0] = level + math.log(total)
     _rescale(d, 1.0 / total, vectors, d_unit)
-    keep(work)
-    return 0
+    return level + math.log(total)
 
 
 @compiled
-def _pull_back_factor(d: int, factor: Array, vectors: Array, adjoint: Array, result: Array, row: int) -> None:
+def _pull_back_factor(
+    d: int, factor: Array, vectors: Array, adjoint: Array, by_limit: Array, by_pair: Array, row: int
+) -> None:
     """From derivatives in the scaled limits and factor to those in limits and correlations."""
     for k in range(d):
-        result[1 + k, row] = vectors[_D_LIMITS, k] / factor[k, k]
-        adjoint[k, k] = -result[1 + k, row] * vectors[_LIMITS, k]
+        by_limit[k, row] = vectors[_D_LIMITS, k] / factor[k, k]
+        adjoint[k, k] = -by_limit[k, row] * vectors[_LIMITS, k]
         for j in range(k):
             adjoint[k, j] /= factor[k, k]
             adjoint[k, k] -= adjoint[k, j] * factor[k, j] / factor[k, k]
@@ -142,41 +139,37 @@ def _pull_back_factor(d: int, factor: Array, vectors: Array, adjoint: Array, res
             change = adjoint[k, j] / factor[j, j] * (0.5 if j == k else 1.0)
             if j < k:
                 adjoint[j, j] -= change * factor[k, j]
-                result[1 + d + pair_position(d, j, k), row] = change
+                by_pair[pair_position(d, j, k), row] = change
             for m in range(j):
                 adjoint[k, m] -= change * factor[j, m]
                 adjoint[j, m] -= change * factor[k, m]
 
 
-@procedure
-def ghk(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Its settings are d, the number of blocks, the points, and kernels of `saddle_point` and `sweep_points`."""
-    settings = integers(options, 7)
-    d, blocks, points, find_saddle, sweep = settings[0], settings[1], settings[2], settings[3], settings[5]
-    pairs = d * (d - 1) // 2
-    b, result = floats(index, (d, TILE)), floats(out, (1 + d + pairs, TILE))
-    work = np.empty((6, JACOBIAN + d, d))
-    planes = floats(at(work), (6, JACOBIAN + d, d))
-    factor, unit, coupling, d_unit, state, vectors = planes[0], planes[1], planes[2], planes[3], planes[4], planes[5]
-    unpack(d, floats(shared, pairs), coupling)
-    cholesky(d, coupling, factor)
-    for k in range(d):
-        for j in range(d):
-            unit[k, j] = factor[k, j] / factor[k, k] if j <= k else 0.0
-            coupling[k, j] = coupling[k, j] / (factor[k, k] * factor[j, j]) - (j == k)
+class Ghk(OrthantKernel):
+    points: _Points
+    find_saddle, sweep = saddle_point, _sweep_points
 
-    for i in range(n):
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        d = self.d
+        factor, unit, coupling, d_unit = scratch(d, d), scratch(d, d), scratch(d, d), scratch(d, d)
+        state, jacobian, vectors = scratch(STATE_ROWS, d), scratch(d, d), scratch(_VECTORS, d)
+        unpack(d, shared.correlations, coupling)
+        cholesky(d, coupling, factor)
         for k in range(d):
-            vectors[_LIMITS, k] = b[k, i] / factor[k, k]
-        if call_procedure(find_saddle, (d, at(vectors), at(coupling), at(state))) != 0:
-            result[0, i] = math.nan
-            continue
-        for j in range(d):
-            vectors[_TILT, j] = 0.0
-            for k in range(j + 1, d):
-                vectors[_TILT, j] -= unit[k, j] * state[MILLS, k]
-        call_procedure(sweep, (d, blocks, points, at(unit), at(vectors), at(d_unit), out + 8 * i))
-        pull_back_tilt(d, unit, state, vectors[_D_TILT], vectors[_D_LIMITS], d_unit, vectors[4])
-        _pull_back_factor(d, factor, vectors, d_unit, result, i)
-    keep(work)
-    return 0
+            for j in range(d):
+                unit[k, j] = factor[k, j] / factor[k, k] if j <= k else 0.0
+                coupling[k, j] = coupling[k, j] / (factor[k, k] * factor[j, j]) - (j == k)
+
+        for i in range(n):
+            for k in range(d):
+                vectors[_LIMITS, k] = row.limits[k, i] / factor[k, k]
+            if self.find_saddle(vectors[_LIMITS], coupling, state, jacobian) != 0:
+                value[i] = math.nan
+                continue
+            for j in range(d):
+                vectors[_TILT, j] = 0.0
+                for k in range(j + 1, d):
+                    vectors[_TILT, j] -= unit[k, j] * state[MILLS, k]
+            value[i] = self.sweep(self.points, unit, vectors, d_unit)
+            pull_back_tilt(d, unit, state, jacobian, vectors[_D_TILT], vectors[_D_LIMITS], d_unit)
+            _pull_back_factor(d, factor, vectors, d_unit, slope.limits, slope.correlations, i)

@@ -6,10 +6,15 @@ price of sorting is a jump, of the size of the rule's error, wherever the order 
 
 import math
 
-import numpy as np
-
-from bayes_ldv._numerics.compiler import Array, Indices, at, call_procedure, compiled, floats, integers, keep, procedure
-from bayes_ldv._numerics.kernel import TILE
+from bayes_ldv._numerics.compiler import (
+    Array,
+    Indices,
+    compiled,
+    integer_scratch,
+    scratch,
+)
+from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row
+from bayes_ldv._numerics.orthant.base import OrthantKernel
 from bayes_ldv._numerics.orthant.matrices import pair_position, unpack
 
 
@@ -35,34 +40,29 @@ def _sort(d: int, limits: Array, covariance: Array, order: Indices) -> None:
                 covariance[order[j], order[m]] -= slope * covariance[chosen, order[m]]
 
 
-@procedure
-def reordered(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """Its settings are d and the kernel to apply to each sorted row."""
-    settings = integers(options, 3)
-    d = settings[0]
-    pairs = d * (d - 1) // 2
-    b, r, result = floats(index, (d, TILE)), floats(shared, pairs), floats(out, (1 + d + pairs, TILE))
-    work = np.empty((6 + 2 * d + pairs, TILE))
-    start, stride = at(work), 8 * TILE
-    limits, covariance, order = floats(start, d), floats(start + stride, (d, d)), integers(start + 2 * stride, d)
-    triangle, source = floats(start + 3 * stride, pairs), integers(start + 4 * stride, pairs)
-    row, answer = floats(start + 5 * stride, (d, TILE)), floats(start + (5 + d) * stride, (1 + d + pairs, TILE))
-    for i in range(n):
-        unpack(d, r, covariance)
-        for k in range(d):
-            limits[k] = b[k, i]
-        _sort(d, limits, covariance, order)
-        for k in range(d):
-            row[k, 0] = b[order[k], i]
-            for j in range(k + 1, d):
-                pair = pair_position(d, k, j)
-                source[pair] = pair_position(d, min(order[k], order[j]), max(order[k], order[j]))
-                triangle[pair] = r[source[pair]]
-        call_procedure(settings[1], (1, at(row), at(triangle), 0, settings[2], at(answer)))
-        result[0, i] = answer[0, 0]
-        for k in range(d):
-            result[1 + order[k], i] = answer[1 + k, 0]
-        for pair in range(pairs):
-            result[1 + d + source[pair], i] = answer[1 + d + pair, 0]
-    keep(work)
-    return 0
+class Reordered(OrthantKernel):
+    # Applied to each sorted row.
+    inner: Kernel
+
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        d, pairs = self.d, len(shared.correlations)
+        limits, covariance, order, source = scratch(d), scratch(d, d), integer_scratch(d), integer_scratch(pairs)
+        sorted_limits, triangle = scratch(d, TILE), scratch(pairs)
+        log_p, by_limit, by_pair = scratch(TILE), scratch(d, TILE), scratch(pairs, TILE)
+        for i in range(n):
+            unpack(d, shared.correlations, covariance)
+            for k in range(d):
+                limits[k] = row.limits[k, i]
+            _sort(d, limits, covariance, order)
+            for k in range(d):
+                sorted_limits[k, 0] = row.limits[order[k], i]
+                for j in range(k + 1, d):
+                    pair = pair_position(d, k, j)
+                    source[pair] = pair_position(d, min(order[k], order[j]), max(order[k], order[j]))
+                    triangle[pair] = shared.correlations[source[pair]]
+            self.inner.evaluate(1, sorted_limits, triangle, value=log_p, by_index=by_limit, by_shared=by_pair)
+            value[i] = log_p[0]
+            for k in range(d):
+                slope.limits[order[k], i] = by_limit[k, 0]
+            for pair in range(pairs):
+                slope.correlations[source[pair], i] = by_pair[pair, 0]

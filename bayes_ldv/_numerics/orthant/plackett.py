@@ -3,28 +3,23 @@
 The derivative of P in a correlation is a bivariate density times an orthant probability in two dimensions fewer.
 Integrating it from independence gives P, as in Drezner and Wesolowsky (1990) and Genz (2004). The path is
 parametrised by Fisher's z, which moves its singularity to infinity, so high correlations only need more nodes.
-
-`closing` and `reducing` take `(n, d, limits (d, TILE), matrix (d, d), options, P (TILE))`.
 """
 
 import math
 
-import numpy as np
-
 from bayes_ldv._numerics.compiler import (
     Array,
-    at,
-    call_procedure,
+    Matrix,
+    Record,
     compiled,
-    floats,
-    integers,
-    keep,
-    procedure,
+    routine,
+    scratch,
     wide_vectors,
 )
 from bayes_ldv._numerics.elementary import exp, log
-from bayes_ldv._numerics.kernel import TILE
+from bayes_ldv._numerics.kernel import TILE, Named, Row, Rows
 from bayes_ldv._numerics.normal import INVERSE_SQRT_2PI, scaled_tail
+from bayes_ldv._numerics.orthant.base import OrthantKernel
 from bayes_ldv._numerics.orthant.conditioning import given_one, given_two
 from bayes_ldv._numerics.orthant.legendre import NODES, WEIGHTS
 from bayes_ldv._numerics.orthant.matrices import cholesky, pair_position, solve, unpack
@@ -45,38 +40,35 @@ def _path(correlation: float) -> tuple[float, int, int]:
 
 
 @compiled
-def _times_cdf(n: int, x: Array, product: Array, scratch: Array) -> None:
+def _times_cdf(n: int, x: Array, product: Array, scaled: Array) -> None:
     wide_vectors()
     for i in range(n):
-        scratch[i] = scaled_tail(abs(x[i]))
+        scaled[i] = scaled_tail(abs(x[i]))
     for i in range(n):
-        tail = scratch[i] * exp(-0.5 * x[i] * x[i])
+        tail = scaled[i] * exp(-0.5 * x[i] * x[i])
         product[i] *= tail if x[i] < 0.0 else 1.0 - tail
 
 
-@procedure
-def closing(n: int, d: int, limits: int, matrix: int, options: int, out: int) -> int:
-    """Dimensions 0 to 2."""
-    b, total = floats(limits, (d, TILE)), floats(out, TILE)
-    work = np.empty((2, TILE))
-    along, across = floats(at(work), TILE), floats(at(work) + 8 * TILE, TILE)
-    for i in range(n):
-        total[i] = 1.0
-    for k in range(d):
-        _times_cdf(n, b[k], total, along)
-    if d == 2:
+class Closing(Record):
+    @routine
+    def probability(self, n: int, b: Rows, matrix: Matrix, total: Row) -> None:
+        """P itself, in as many dimensions as the matrix has: here 0 to 2."""
+        along, across = scratch(TILE), scratch(TILE)
         for i in range(n):
-            along[i], across[i] = -0.125 * (b[0, i] + b[1, i]) ** 2, -0.125 * (b[0, i] - b[1, i]) ** 2
-        width, panels, count = _path(floats(matrix, 2)[1])
-        for panel in range(panels):
-            for node in range(count):
-                t = exp(width * (panel + NODES[count, node]))
-                along_rate, across_rate = 1.0 + 1.0 / (t * t), 1.0 + t * t
-                weight = width * WEIGHTS[count, node] * t / (math.pi * across_rate)
-                for i in range(n):
-                    total[i] += weight * exp(along[i] * along_rate + across[i] * across_rate)
-    keep(work)
-    return 0
+            total[i] = 1.0
+        for k in range(len(matrix)):
+            _times_cdf(n, b[k], total, along)
+        if len(matrix) == 2:
+            for i in range(n):
+                along[i], across[i] = -0.125 * (b[0, i] + b[1, i]) ** 2, -0.125 * (b[0, i] - b[1, i]) ** 2
+            width, panels, count = _path(matrix[0, 1])
+            for panel in range(panels):
+                for node in range(count):
+                    t = exp(width * (panel + NODES[count, node]))
+                    along_rate, across_rate = 1.0 + 1.0 / (t * t), 1.0 + t * t
+                    weight = width * WEIGHTS[count, node] * t / (math.pi * across_rate)
+                    for i in range(n):
+                        total[i] += weight * exp(along[i] * along_rate + across[i] * across_rate)
 
 
 @compiled
@@ -98,71 +90,67 @@ def _loosest(d: int, matrix: Array, factor: Array, column: Array) -> tuple[int, 
     return best, math.sqrt(least / (1.0 + least))
 
 
-@procedure
-def reducing(n: int, d: int, limits: int, matrix_at: int, options: int, out: int) -> int:
-    """Any dimension. Its options are the address of `closing`, one unused word, and its own address."""
-    addresses = integers(options, 3)
-    if d <= 2:
-        return call_procedure(addresses[0], (n, d, limits, matrix_at, options, out))
-    b, matrix, total = floats(limits, (d, TILE)), floats(matrix_at, (d, d)), floats(out, TILE)
-    work = np.empty((d + 2, TILE))
-    rows = floats(at(work), (d + 2, TILE))
-    pdf, rest, small = rows[d - 1], rows[d], at(rows[d + 1])
-    loose, strength = _loosest(d, matrix, floats(small, (d, d)), pdf)
+class Reducing(Closing):
+    closing: Closing = Closing()
 
-    others = floats(small, (d - 1, d - 1))
-    for row in range(d - 1):
-        k = row + (row >= loose)
-        for i in range(n):
-            rows[row, i] = b[k, i]
-        for column in range(d - 1):
-            others[row, column] = matrix[k, column + (column >= loose)]
-    call_procedure(addresses[2], (n, d - 1, at(rows), small, options, out))
-    _times_cdf(n, b[loose], total, rest)
+    @routine
+    def probability(self, n: int, b: Rows, matrix: Matrix, total: Row) -> None:
+        """In any dimension."""
+        d = len(matrix)
+        if d <= 2:
+            self.closing.probability(n, b, matrix, total)
+            return
+        limits, pdf, rest = scratch(d - 1, TILE), scratch(TILE), scratch(TILE)
+        others, inner = scratch(d - 1, d - 1), scratch(d - 2, d - 2)
+        loose, strength = _loosest(d, matrix, scratch(d, d), scratch(d))
 
-    width, panels, count = _path(strength)
-    for panel in range(panels):
-        for node in range(count):
-            z = math.tanh(width * (panel + NODES[count, node]))
-            step = width * WEIGHTS[count, node] * (1.0 - z) * (1.0 + z) / strength
-            for k in range(d):
-                if k == loose or matrix[k, loose] == 0.0:
-                    continue
-                given_two(n, d, b, matrix, k, loose, z / strength, rows, floats(small, (d - 2, d - 2)), pdf)
-                call_procedure(addresses[2], (n, d - 2, at(rows), small, options, at(rest)))
-                weight = step * matrix[k, loose]
-                for i in range(n):
-                    total[i] += weight * pdf[i] * rest[i]
-    keep(work)
-    return 0
-
-
-@procedure
-def plackett(n: int, index: int, shared: int, data: int, options: int, out: int) -> int:
-    """A kernel for rows where P is not small. Its settings are d and a kernel of `closing` or `reducing`."""
-    settings = integers(options, 3)
-    d, probability, inner_options = settings[0], settings[1], settings[2]
-    pairs = d * (d - 1) // 2
-    b, result = floats(index, (d, TILE)), floats(out, (1 + d + pairs, TILE))
-    work = np.empty((d + 3, TILE))
-    rows = floats(at(work), (d + 3, TILE))
-    pdf, inverse, small, matrix = rows[d - 1], rows[d], at(rows[d + 1]), floats(at(rows[d + 2]), (d, d))
-    unpack(d, floats(shared, pairs), matrix)
-
-    call_procedure(probability, (n, d, index, at(matrix), inner_options, at(pdf)))
-    for i in range(n):
-        result[0, i], inverse[i] = log(pdf[i]), 1.0 / pdf[i]
-    for k in range(d):
-        slope = result[1 + k]
-        given_one(n, d, b, matrix, k, rows, floats(small, (d - 1, d - 1)))
-        call_procedure(probability, (n, d - 1, at(rows), small, inner_options, at(slope)))
-        for i in range(n):
-            slope[i] *= INVERSE_SQRT_2PI * exp(-0.5 * b[k, i] * b[k, i]) * inverse[i]
-        for j in range(k + 1, d):
-            slope = result[1 + d + pair_position(d, k, j)]
-            given_two(n, d, b, matrix, k, j, 1.0, rows, floats(small, (d - 2, d - 2)), pdf)
-            call_procedure(probability, (n, d - 2, at(rows), small, inner_options, at(slope)))
+        for row in range(d - 1):
+            k = row + (row >= loose)
             for i in range(n):
-                slope[i] *= pdf[i] * inverse[i]
-    keep(work)
-    return 0
+                limits[row, i] = b[k, i]
+            for column in range(d - 1):
+                others[row, column] = matrix[k, column + (column >= loose)]
+        self.probability(n, limits, others, total)
+        _times_cdf(n, b[loose], total, rest)
+
+        width, panels, count = _path(strength)
+        for panel in range(panels):
+            for node in range(count):
+                z = math.tanh(width * (panel + NODES[count, node]))
+                step = width * WEIGHTS[count, node] * (1.0 - z) * (1.0 + z) / strength
+                for k in range(d):
+                    if k == loose or matrix[k, loose] == 0.0:
+                        continue
+                    given_two(n, d, b, matrix, k, loose, z / strength, limits, inner, pdf)
+                    self.probability(n, limits, inner, rest)
+                    weight = step * matrix[k, loose]
+                    for i in range(n):
+                        total[i] += weight * pdf[i] * rest[i]
+
+
+class Plackett(OrthantKernel):
+    """For rows where P is not small."""
+
+    method: Closing
+
+    def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
+        d, b = self.d, row.limits
+        limits, pdf, inverse = scratch(d - 1, TILE), scratch(TILE), scratch(TILE)
+        matrix, less_one, less_two = scratch(d, d), scratch(d - 1, d - 1), scratch(d - 2, d - 2)
+        unpack(d, shared.correlations, matrix)
+
+        self.method.probability(n, b, matrix, pdf)
+        for i in range(n):
+            value[i], inverse[i] = log(pdf[i]), 1.0 / pdf[i]
+        for k in range(d):
+            by_limit = slope.limits[k]
+            given_one(n, d, b, matrix, k, limits, less_one)
+            self.method.probability(n, limits, less_one, by_limit)
+            for i in range(n):
+                by_limit[i] *= INVERSE_SQRT_2PI * exp(-0.5 * b[k, i] * b[k, i]) * inverse[i]
+            for j in range(k + 1, d):
+                by_pair = slope.correlations[pair_position(d, k, j)]
+                given_two(n, d, b, matrix, k, j, 1.0, limits, less_two, pdf)
+                self.method.probability(n, limits, less_two, by_pair)
+                for i in range(n):
+                    by_pair[i] *= pdf[i] * inverse[i]

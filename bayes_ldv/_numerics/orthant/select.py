@@ -4,16 +4,14 @@ import math
 from functools import cache
 
 from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.kernels.normal_cdf import normal_cdf
-from bayes_ldv._numerics.orthant.asymptote import asymptote
-from bayes_ldv._numerics.orthant.bivariate_tail import bivariate_tail, log_integral, sum_panels
-from bayes_ldv._numerics.orthant.dispatch import orthant
-from bayes_ldv._numerics.orthant.ghk import BLOCK, ghk, sweep_points
-from bayes_ldv._numerics.orthant.nested_tail import conditional, integrate, nested_tail
-from bayes_ldv._numerics.orthant.ordering import reordered
-from bayes_ldv._numerics.orthant.plackett import closing, plackett, reducing
+from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
+from bayes_ldv._numerics.orthant.bivariate_tail import BivariateTail
+from bayes_ldv._numerics.orthant.dispatch import Orthant
+from bayes_ldv._numerics.orthant.ghk import BLOCK, Ghk
+from bayes_ldv._numerics.orthant.nested_tail import NestedTail
+from bayes_ldv._numerics.orthant.ordering import Reordered
+from bayes_ldv._numerics.orthant.plackett import Closing, Plackett, Reducing
 from bayes_ldv._numerics.orthant.points import log_points
-from bayes_ldv._numerics.orthant.tilting import saddle_point
 
 MAX_DIMENSION = 10
 DEFAULT_ACCURACY = 1e-3
@@ -28,8 +26,7 @@ _POINTS = {5: (11, 1.5), 6: (13, 1.2), 7: (14, 0.8), 8: (15, 0.8), 9: (16, 0.8),
 def _fixed_point_rule(dimension: int, accuracy: float) -> Kernel:
     power, order = _POINTS[dimension]
     count = 2 ** max(power + math.ceil(math.log2(DEFAULT_ACCURACY / accuracy) / order), 8)
-    points = log_points(dimension, count, BLOCK)
-    return Kernel(ghk, (dimension, len(points), points, Kernel(saddle_point), Kernel(sweep_points)))
+    return Ghk(d=dimension, points=log_points(dimension, count, BLOCK))
 
 
 @cache
@@ -48,15 +45,14 @@ def orthant_kernel(dimension: int, accuracy: float = DEFAULT_ACCURACY) -> Kernel
             f"{dimension} dimensions, not {accuracy:g}."
         )
     if dimension == 1:
-        return Kernel(normal_cdf)
-    probability = Kernel(closing) if dimension == 2 else Kernel(reducing, (Kernel(closing), Kernel(reducing)))
-    ordinary = Kernel(plackett, (dimension, probability))
+        return NormalCdf()
+    ordinary: Kernel = Plackett(d=dimension, method=Closing() if dimension == 2 else Reducing())
     if dimension == 2:
-        tail = Kernel(bivariate_tail, (Kernel(normal_cdf), Kernel(log_integral), Kernel(sum_panels)))
+        tail: Kernel = BivariateTail()
     elif dimension <= 4:
-        tail = Kernel(nested_tail, (dimension, orthant_kernel(dimension - 1), Kernel(conditional), Kernel(integrate)))
+        tail = NestedTail(d=dimension, inner=orthant_kernel(dimension - 1))
     else:
         rule = _fixed_point_rule(dimension, accuracy)
-        tail = Kernel(reordered, (dimension, rule))
+        tail = Reordered(d=dimension, inner=rule)
         ordinary = ordinary if dimension <= _MOST_REDUCED else rule
-    return Kernel(orthant, (dimension, ordinary, tail, Kernel(asymptote, (dimension,))))
+    return Orthant(d=dimension, ordinary=ordinary, tail=tail)

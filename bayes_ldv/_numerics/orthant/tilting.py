@@ -6,14 +6,19 @@ root of e = (UU' - I) m, where m is the inverse Mills ratio at c + e. The tilt i
 
 import math
 
-import numpy as np
-
-from bayes_ldv._numerics.compiler import Array, at, compiled, floats, keep, procedure
+from bayes_ldv._numerics.compiler import (
+    Array,
+    Matrix,
+    Vector,
+    compiled,
+    routine,
+    scratch,
+)
 from bayes_ldv._numerics.normal import log_cdf_rows
 from bayes_ldv._numerics.orthant.matrices import cholesky, solve
 
-# Rows of the state: m, and the square root of minus its derivative. The factored Jacobian follows.
-MILLS, ROOT, JACOBIAN = range(3)
+# Rows of the state: m, and the square root of minus its derivative.
+MILLS, ROOT, STATE_ROWS = range(3)
 _SHIFT, _CHANGE, _STEP, _RESIDUAL, _POINT, _LOG_CDF, _ROWS = range(7)
 _FREE_STEPS = 15
 _MOST_STEPS = 2000
@@ -44,12 +49,11 @@ def _residual(d: int, c: Array, coupling: Array, state: Array, rows: Array) -> t
     return small, merit, noise
 
 
-@procedure
-def saddle_point(d: int, limits: int, coupling_at: int, state_at: int) -> int:
-    """Newton's method, given c and UU' - I. Fills the state, of shape (2 + d, d), and returns 1 if it fails."""
-    c, coupling, state = floats(limits, d), floats(coupling_at, (d, d)), floats(state_at, (JACOBIAN + d, d))
-    work = np.empty((_ROWS, d))
-    rows, jacobian = floats(at(work), (_ROWS, d)), floats(at(state[JACOBIAN]), (d, d))
+@routine
+def saddle_point(c: Vector, coupling: Matrix, state: Matrix, jacobian: Matrix) -> int:
+    """Newton's method, given c and UU' - I. Fills the state and the factored Jacobian, and returns 1 if it fails."""
+    d = len(c)
+    rows = scratch(_ROWS, d)
     for k in range(d):
         rows[_SHIFT, k] = 0.0
     status, close, best = 1, False, math.inf
@@ -79,19 +83,21 @@ def saddle_point(d: int, limits: int, coupling_at: int, state_at: int) -> int:
             for j in range(d):
                 rows[_CHANGE, k] -= coupling[k, j] * state[ROOT, j] * rows[_STEP, j]
             rows[_SHIFT, k] += rows[_CHANGE, k]
-    keep(work)
     return status
 
 
 @compiled
-def pull_back_tilt(d: int, unit: Array, state: Array, d_tilt: Array, d_limits: Array, d_unit: Array, y: Array) -> None:
+def pull_back_tilt(
+    d: int, unit: Array, state: Array, jacobian: Array, d_tilt: Array, d_limits: Array, d_unit: Array
+) -> None:
     """Add the effect of the tilt to the derivatives in c and A, by the implicit function theorem."""
+    y = scratch(d)
     for k in range(d):
         y[k] = 0.0
         for j in range(k):
             d_unit[k, j] -= d_tilt[j] * state[MILLS, k]
             y[k] += state[ROOT, k] * unit[k, j] * d_tilt[j]
-    solve(d, floats(at(state[JACOBIAN]), (d, d)), y)
+    solve(d, jacobian, y)
     for k in range(d):
         y[k] *= state[ROOT, k]
         d_limits[k] += y[k]
