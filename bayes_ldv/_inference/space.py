@@ -63,8 +63,11 @@ class Space:
             has_hidden = not matrix.pairs.keys().isdisjoint(parameters.hidden)
             cells = matrix.cholesky_cells(sorted(matrix.order, key=lambda each: each not in restricted or has_hidden))
             steps += [(CORRELATION, k, row, column, len(steps)) for k, (row, column) in cells.items()]
-        table = np.array(steps, dtype=np.int64).reshape(-1, 5)
-        return Transform(table, np.column_stack([lower, upper])[table[:, 1]])
+        kinds, positions, rows, columns, firsts = np.array(steps, dtype=np.int64).reshape(-1, 5).T.copy()
+        lower, upper = lower[positions], upper[positions]
+        return Transform(
+            kinds=kinds, positions=positions, rows=rows, columns=columns, firsts=firsts, lower=lower, upper=upper
+        )
 
     def _unconstrain(self, theta: Array) -> Array:
         point = self._with_fixed(theta if self.is_natural else self.parameters.centred(theta))

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +11,16 @@ import numpy as np
 from bayes_ldv._inference.priors.compiled import compiled_prior
 from bayes_ldv._inference.priors.joint import FLAT, OWN
 from bayes_ldv._inference.space import Space
-from bayes_ldv._numerics.compiler import Array, Indices, address_of
+from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.likelihood import Likelihood
-from bayes_ldv._numerics.target import density
-from bayes_ldv._numerics.target.density import log_density
-from bayes_ldv._numerics.target.prior import log_prior
-from bayes_ldv._numerics.target.transform import constrain
+from bayes_ldv._numerics.target.density import ModelDensity
 
 _STEP = 1e-5
 _NEARLY_SINGULAR = 1e-3
+
+
+def _fields_of(likelihood: Likelihood) -> dict[str, Any]:
+    return {"likelihood": likelihood.evaluate, "likelihood_context": likelihood.context, "weights": likelihood.weights}
 
 
 class Target:
@@ -26,51 +29,49 @@ class Target:
     def __init__(self, likelihood: Likelihood, space: Space, *, jacobian: bool) -> None:
         self.likelihood, self.space = likelihood, space
         parameters, prior = space.parameters, space.prior
-        self._prior = None if prior.is_flat else compiled_prior(prior)
-        self._gain = parameters.gain * space.is_natural
+        gain_powers, gain_weights = parameters.gain * space.is_natural
         self._centred, self._slope = np.empty((2, len(parameters)))
-        self._words = words = np.zeros(density.WORDS, dtype=np.int64)
-        words[[density.N_PARAMETERS, density.N_FREE]] = space.axes.shape
-        addresses: dict[int, Any] = {
-            density.ORIGIN: space.origin,
-            density.AXES: space.axes,
-            density.CONSTRAIN: constrain.address if len(space.transform.steps) else 0,
-            density.TRANSFORM: space.transform.context,
-            density.LOG_PRIOR: log_prior.address if self._prior else 0,
-            density.PRIOR: self._prior.context if self._prior else 0,
-            density.WITH_JACOBIAN: int(jacobian),
-            density.GAIN: self._gain,
-            density.BASIS: parameters.basis,
-            density.CENTRED_OUT: self._centred,
-            density.SLOPE_OUT: self._slope,
-        }
-        words[list(addresses)] = [address_of(value) for value in addresses.values()]
-        self._bind(likelihood)
+        self._last = b""
+        self._density = ModelDensity(
+            origin=space.origin,
+            axes=space.axes,
+            transform=space.transform if len(space.transform.positions) else None,
+            with_jacobian=jacobian,
+            prior=None if prior.is_flat else compiled_prior(prior),
+            gain_powers=gain_powers,
+            gain_weights=gain_weights,
+            basis=parameters.basis,
+            **_fields_of(likelihood),
+            centred=self._centred,
+            slope=self._slope,
+        )
         # The coordinates in which anything but the likelihood and the normal priors has curvature.
-        curved = (space.ends > 0) | ((prior.source != FLAT) & ~prior.is_normal) | (self._gain[1] != 0)
+        curved = (space.ends > 0) | ((prior.source != FLAT) & ~prior.is_normal) | (gain_weights != 0)
         first_cutpoint = (parameters.kinds == "ordered") & (prior.source == OWN).any()
         self._curved = np.flatnonzero(space.axes[curved | first_cutpoint].any(axis=0))
-
-    def _bind(self, likelihood: Likelihood) -> None:
-        self.likelihood, self._words, self._last = likelihood, self._words.copy(), b""
-        words = [likelihood.evaluate.address, address_of(likelihood.context), address_of(likelihood.weights)]
-        self._words[[density.EVALUATE, density.LIKELIHOOD, density.WEIGHTS]] = words
 
     def on(self, likelihood: Likelihood) -> Self:
         """The same target on another version of the likelihood."""
         other = copy.copy(self)
-        other._bind(likelihood)
-        self._last = b""
+        other.likelihood = likelihood
+        other._density = replace(self._density, **_fields_of(likelihood))
+        self._last = other._last = b""
         return other
 
     def run[T](self, routine: Callable[..., T], *arguments: Any) -> T:
         """Call compiled code that evaluates this target."""
-        return self._prior.run(routine, *arguments) if self._prior else routine(*arguments)
+        prior = self._density.prior
+        return prior.run(routine, *arguments) if prior else routine(*arguments)
+
+    @cached_property
+    def _linearised(self) -> ModelDensity:
+        """The density with the likelihood's gradient kept as it last was."""
+        return replace(self._density, likelihood=None)
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         gradient = np.empty(len(z))
         self._last = z.tobytes()
-        return self.run(log_density, self._words, z, gradient) + self.likelihood.constant, gradient
+        return self.run(self._density.evaluate, z, gradient) + self.likelihood.constant, gradient
 
     def information(self, z: Array) -> Array:
         if z.tobytes() != self._last:
@@ -79,33 +80,30 @@ class Target:
         room = parameters.room(self._centred)
         if any(len(each.pairs) > 1 and room[each.positions[0]] < _NEARLY_SINGULAR for each in parameters.matrices):
             # One correlation has hardly any room on its own here, while z moves them together along the edge.
-            information = self._differenced(self._words, z, np.arange(len(z)))
+            information = self._differenced(self._density, z, np.arange(len(z)))
             self._last = b""
             return (information + information.T) / 2
         for_prior, for_kernels, _ = self.space.jacobians(z)
         own = self.likelihood.information(parameters.basis @ self._centred, room)
         normal = self.space.prior.normal_terms[0] @ for_prior
         rest = normal.T @ normal
-        # What remains is cheap: difference it with the likelihood's gradient held as it is.
-        held, slope = self._words.copy(), self._slope.copy()
-        held[[density.EVALUATE, density.LIKELIHOOD, density.CENTRED_OUT]] = 0, address_of(slope), 0
-        rest[self._curved] = self._differenced(held, z, self._curved)
+        # What remains is cheap to difference.
+        rest[self._curved] = self._differenced(self._linearised, z, self._curved)
         rest[:, self._curved] = rest[self._curved].T
         return for_kernels.T @ own @ for_kernels + rest
 
-    def _differenced(self, words: Indices, z: Array, coordinates: Indices) -> Array:
+    def _differenced(self, density: ModelDensity, z: Array, coordinates: Indices) -> Array:
         """Rows of minus the Hessian, by central differences of the gradient."""
         ends = np.zeros((2, len(coordinates), len(z)))
         for gradients, step in zip(ends, (-_STEP, _STEP), strict=True):
             for gradient, k in zip(gradients, coordinates, strict=True):
                 moved = z.copy()
                 moved[k] += step
-                if self.run(log_density, words, moved, gradient) == -np.inf:
-                    self.run(log_density, words, z, gradient)
+                if self.run(density.evaluate, moved, gradient) == -np.inf:
+                    self.run(density.evaluate, z, gradient)
         return (ends[0] - ends[1]) / (2 * _STEP)
 
-    def chart(self, origin: Array, axes: Array) -> Indices:
-        """A context for `log_density` in other coordinates, which threads may share. Keep the arrays alive."""
-        words = self._words.copy()
-        words[[density.ORIGIN, density.AXES, density.CENTRED_OUT]] = address_of(origin), address_of(axes), 0
-        return words
+    def in_coordinates(self, centre: Array, root: Array) -> ModelDensity:
+        """The density as a function of x, where z = centre + root @ x. Threads may share it."""
+        origin, axes = self.space.origin + self.space.axes @ centre, np.ascontiguousarray(self.space.axes @ root)
+        return replace(self._density, origin=origin, axes=axes, centred=np.empty(0), slope=np.empty(0))

@@ -9,8 +9,8 @@ from nutpie import _lib
 from nutpie.sample import CompiledModel
 
 from bayes_ldv._inference.posterior.preconditioning import FoldedTarget
-from bayes_ldv._numerics.compiler import Array, address_of
-from bayes_ldv._numerics.target.multimodal_density import copy_draw, folded_density
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.target.multimodal_density import copy_draw, density_for_nutpie
 
 # nutpie's names for its statistics, and the ones that ArviZ and PyMC use.
 _STATISTICS = {
@@ -37,10 +37,10 @@ class _NativeModel(CompiledModel):
         return self.folded.size
 
     def _make_sampler(self, settings: Any, _: Any, cores: int, *progress_and_store: Any) -> Any:
-        size, context = self.n_dim, address_of(self.folded.context)
+        size, context = self.n_dim, self.folded.density.address
         sizes: dict[str, int] = {}
         variables = _lib.PyVariable.new_variables(["x"], ["float64"], [(size,)], sizes, {})
-        density = _lib.LogpFunc(folded_density.address, context, self)
+        density = _lib.LogpFunc(density_for_nutpie.address, context, self)
         expand = _lib.ExpandFunc(size, size, copy_draw.address, context, self)
         model = _lib.PyMcModel(density, expand, variables, size, sizes, {}, self.folded.initial_point, None)
         return _lib.PySampler.from_pymc(settings, cores, model, *progress_and_store)

@@ -1,7 +1,6 @@
 """The coordinates in which NUTS runs: each mode made round, and all of them folded onto one another."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -9,12 +8,10 @@ from scipy.special import softmax
 from bayes_ldv._inference.modes import Landscape
 from bayes_ldv._inference.posterior.funnel import FunnelMap, learn_funnel_map
 from bayes_ldv._inference.target import Target
-from bayes_ldv._numerics.compiler import Array, Indices, address_of
-from bayes_ldv._numerics.target import funnel_map
-from bayes_ldv._numerics.target import multimodal_density as folded
-from bayes_ldv._numerics.target.density import log_density
-from bayes_ldv._numerics.target.funnel_map import straightened_density
-from bayes_ldv._numerics.target.multimodal_density import folded_density
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.target.density import Density
+from bayes_ldv._numerics.target.funnel_map import StraightenedDensity
+from bayes_ldv._numerics.target.multimodal_density import FoldedDensity
 
 _INITIAL_SPREAD = 1.5
 _MOST_HALVINGS = 40
@@ -26,7 +23,7 @@ _NEGLIGIBLE_MASS = 1e-4
 class NormalApproximation:
     """A normal approximation of one mode: z = centre + root @ x, for a standard normal x.
 
-    A lone mode may have a `funnel`, and then that is its w in place of z.
+    A lone mode may have a `funnel`, and then this is of its w in place of z.
     """
 
     centre: Array
@@ -36,51 +33,31 @@ class NormalApproximation:
 
 
 class FoldedTarget:
-    """Holds the arrays that `folded_density` reads."""
+    def __init__(self, target: Target, normals: list[NormalApproximation]) -> None:
+        self.target, self.normals, self.size = target, normals, len(normals[0].centre)
+        self.density = FoldedDensity(
+            modes=[self._whitened(normal) for normal in normals],
+            log_determinants=np.array([np.linalg.slogdet(normal.root)[1] for normal in normals]),
+            log_weights=np.log([normal.weight for normal in normals]),
+            offsets=np.array([[np.linalg.solve(b.root, a.centre - b.centre) for b in normals] for a in normals]),
+            maps=np.array([[np.linalg.solve(b.root, a.root) for b in normals] for a in normals]),
+        )
 
-    def __init__(self, target: Target, charts: list[NormalApproximation]) -> None:
-        self.target, self.charts, self.size = target, charts, len(charts[0].centre)
-        self._kept: list[Any] = []
-        self._contexts = [self._chart_context(chart) for chart in charts]
-        self._arrays = {
-            folded.CHARTS: np.array([address_of(context) for context in self._contexts]),
-            folded.OFFSETS: np.array([[np.linalg.solve(b.root, a.centre - b.centre) for b in charts] for a in charts]),
-            folded.MAPS: np.array([[np.linalg.solve(b.root, a.root) for b in charts] for a in charts]),
-            folded.LOG_SCALES: np.array(
-                [[np.linalg.slogdet(c.root)[1] for c in charts], [np.log(c.weight) for c in charts]]
-            ),
-        }
-        self.context = np.zeros(folded.WORDS, dtype=np.int64)
-        self.context[list(self._arrays)] = [address_of(array) for array in self._arrays.values()]
-        density = straightened_density if charts[0].funnel else log_density
-        self.context[[folded.N_CHARTS, folded.DENSITY]] = len(charts), density.address
-
-    def _affine_context(self, centre: Array, root: Array) -> Indices:
-        space = self.target.space
-        self._kept.append(frame := (space.origin + space.axes @ centre, np.ascontiguousarray(space.axes @ root)))
-        return self.target.chart(*frame)
-
-    def _chart_context(self, chart: NormalApproximation) -> Indices:
-        if not (funnel := chart.funnel):
-            return self._affine_context(chart.centre, chart.root)
-        words: dict[int, Any] = {
-            funnel_map.SIZE: self.size,
-            funnel_map.N_SCALES: funnel.powers.shape[1],
-            funnel_map.DENSITY: log_density.address,
-            funnel_map.INNER: self._affine_context(funnel.origin, funnel.axes),
-            funnel_map.CENTRE: chart.centre,
-            funnel_map.ROOT: chart.root,
-            funnel_map.POWERS: funnel.powers,
-            funnel_map.SLOPES: funnel.slopes,
-        }
-        self._kept.append(words)
-        return np.array([address_of(words[place]) for place in range(funnel_map.WORDS)])
+    def _whitened(self, normal: NormalApproximation) -> Density:
+        if not (funnel := normal.funnel):
+            return self.target.in_coordinates(normal.centre, normal.root)
+        return StraightenedDensity(
+            inner=self.target.in_coordinates(funnel.origin, funnel.axes),
+            centre=normal.centre,
+            root=normal.root,
+            powers=funnel.powers,
+            slopes=funnel.slopes,
+        )
 
     def terms(self, x: Array) -> Array:
-        """Each chart's log term of the density."""
-        context, terms = self.context.copy(), np.empty(len(self.charts))
-        context[folded.TERMS_OUT] = address_of(terms)
-        self.target.run(folded_density, self.size, x, np.empty(self.size), np.empty(1), context)
+        """Each mode's log term of the density."""
+        terms = np.empty(len(self.normals))
+        self.target.run(self.density.evaluate, x, np.empty(self.size), terms)
         return terms
 
     def initial_point(self, seed: int) -> Array:
@@ -94,14 +71,14 @@ class FoldedTarget:
         return x
 
     def unfold(self, draws: Array, rng: np.random.Generator) -> tuple[Array, np.ndarray]:
-        """The draws in z, and the chart of each."""
+        """The draws in z, and the mode of each."""
         chosen = np.zeros(len(draws), dtype=np.int64)
-        if len(self.charts) > 1:
+        if len(self.normals) > 1:
             shares = softmax([self.terms(x) for x in draws], axis=1)
             chosen = (rng.random(len(draws))[:, None] > shares.cumsum(axis=1)[:, :-1]).sum(axis=1)
         z = np.empty_like(draws)
-        for number, chart in enumerate(self.charts):
-            z[chosen == number] = chart.centre + draws[chosen == number] @ chart.root.T
+        for number, normal in enumerate(self.normals):
+            z[chosen == number] = normal.centre + draws[chosen == number] @ normal.root.T
         return z, chosen
 
 
@@ -112,7 +89,7 @@ def laplace_approximations(landscape: Landscape) -> list[NormalApproximation]:
         values, vectors = np.linalg.eigh(peak.information)
         # Where the curvature is missing or misleading, any round shape will do: NUTS corrects it.
         values = np.abs(values) if peak.converged and not peak.flat.size else np.maximum(np.abs(values), 1.0)
-        # The symmetric root turns coordinates least, so that the charts of different modes lie alike.
+        # The symmetric root turns coordinates least, so that different modes lie alike when they are folded.
         roots.append(vectors / np.sqrt(values) @ vectors.T)
         log_masses.append(peak.value - np.log(values).sum() / 2)
     masses = softmax(log_masses)
@@ -123,17 +100,17 @@ def laplace_approximations(landscape: Landscape) -> list[NormalApproximation]:
     ]
 
 
-def with_funnel_map(target: Target, charts: list[NormalApproximation]) -> list[NormalApproximation]:
-    """The same charts, or one with a funnel where that helps."""
-    learnt = learn_funnel_map(target, charts[0].centre, charts[0].root) if len(charts) == 1 else None
-    return [NormalApproximation(np.zeros(len(learnt[1])), learnt[1], 1.0, learnt[0])] if learnt else charts
+def with_funnel_map(target: Target, normals: list[NormalApproximation]) -> list[NormalApproximation]:
+    """The same approximations, or one with a funnel map where that helps."""
+    learnt = learn_funnel_map(target, normals[0].centre, normals[0].root) if len(normals) == 1 else None
+    return [NormalApproximation(np.zeros(len(learnt[1])), learnt[1], 1.0, learnt[0])] if learnt else normals
 
 
-def refit(chart: NormalApproximation, z: Array, total: int) -> NormalApproximation:
-    """A chart that fits the draws, if there are enough of them, shrunk towards the old one."""
-    size = len(chart.centre)
+def refit(normal: NormalApproximation, z: Array, total: int) -> NormalApproximation:
+    """An approximation that fits the draws, if there are enough of them, shrunk towards the old one."""
+    size = len(normal.centre)
     if len(z) < 20 * size:
-        return chart
-    spread = np.atleast_2d(np.cov(np.linalg.solve(chart.root, z.T)))
-    values, vectors = np.linalg.eigh(chart.root @ (0.95 * spread + 0.05 * np.eye(size)) @ chart.root.T)
-    return NormalApproximation(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total, chart.funnel)
+        return normal
+    spread = np.atleast_2d(np.cov(np.linalg.solve(normal.root, z.T)))
+    values, vectors = np.linalg.eigh(normal.root @ (0.95 * spread + 0.05 * np.eye(size)) @ normal.root.T)
+    return NormalApproximation(z.mean(axis=0), vectors * np.sqrt(values) @ vectors.T, len(z) / total, normal.funnel)

@@ -248,7 +248,7 @@ class Distribution:
         # Beyond 0 as well, since many distributions end there, however far their mass is from it.
         outside = np.array([draws.min(axis=0, initial=0.0) - reach, draws.max(axis=0, initial=0.0) + reach])
         # A bound may lie any distance out in a tail.
-        for _ in range(_WIDENINGS):
+        for _ in range(_WIDENINGS if _has_bounded_part(self.variable) else 1):
             unbounded = np.isfinite(self.evaluate(outside))
             outside = np.where(unbounded, 16 * outside, outside)
         for _ in range(0 if unbounded.all() else 110):
@@ -259,6 +259,14 @@ class Distribution:
         ends = np.where(np.abs(inside) < 1e-25 * reach, 0.0, np.vectorize(lambda end: float(f"{end:.14g}"))(inside))
         lower, upper = np.where(unbounded, [[-np.inf], [np.inf]], ends)
         return lower, upper
+
+
+def _has_bounded_part(variable: Any) -> bool:
+    """PyMC has a transform for each distribution that has bounds. In any other, a density of 0 is only underflow."""
+    from pymc.distributions.transforms import _default_transform
+
+    parts = [node for node in _random_inputs(variable) if "Mixture" not in type(node.op).__name__]
+    return any(_default_transform(node.op, node.default_output()) is not None for node in parts)
 
 
 def _is_mixture(variable: Any) -> bool:
