@@ -19,10 +19,6 @@ _STEP = 1e-5
 _NEARLY_SINGULAR = 1e-3
 
 
-def _fields_of(likelihood: Likelihood) -> dict[str, Any]:
-    return {"likelihood": likelihood.evaluate, "likelihood_context": likelihood.context, "weights": likelihood.weights}
-
-
 class Target:
     """With `jacobian` this is the density of z, to be sampled. Without, its mode is that of the parameters."""
 
@@ -41,7 +37,8 @@ class Target:
             gain_powers=gain_powers,
             gain_weights=gain_weights,
             basis=parameters.basis,
-            **_fields_of(likelihood),
+            likelihood=likelihood.compiled,
+            weights=likelihood.weights,
             centred=self._centred,
             slope=self._slope,
         )
@@ -54,7 +51,7 @@ class Target:
         """The same target on another version of the likelihood."""
         other = copy.copy(self)
         other.likelihood = likelihood
-        other._density = replace(self._density, **_fields_of(likelihood))
+        other._density = replace(self._density, likelihood=likelihood.compiled, weights=likelihood.weights)
         self._last = other._last = b""
         return other
 

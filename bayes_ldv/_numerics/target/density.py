@@ -9,10 +9,10 @@ The gain moves parameters to the centre of a `scale=` equation: it multiplies ea
 # mypy: disable-error-code="attr-defined, union-attr, misc"
 
 import math
-from collections.abc import Callable
 
-from bayes_ldv._numerics.compiler import Array, Matrix, Record, Vector, at, compiled, keep, routine, scratch
+from bayes_ldv._numerics.compiler import Array, Matrix, Record, Vector, compiled, routine, scratch
 from bayes_ldv._numerics.elementary import dot
+from bayes_ldv._numerics.likelihood import CompiledLikelihood
 from bayes_ldv._numerics.target.prior import PriorDensity
 from bayes_ldv._numerics.target.transform import Transform
 
@@ -48,9 +48,8 @@ class ModelDensity(Density):
     gain_weights: Vector
     basis: Matrix
     # Without a likelihood, `slope` stands in for its gradient.
-    likelihood: Callable[[int, int, int, int, int, int], float] | None
-    likelihood_context: int
-    weights: int
+    likelihood: CompiledLikelihood | None
+    weights: Vector | None
     # With a likelihood these receive the centred parameters and its gradient. They must be empty for threads to share.
     centred: Vector
     slope: Vector
@@ -82,8 +81,7 @@ class ModelDensity(Density):
             centred[j] = point[j] * growth[j]
         if self.has_likelihood:
             add_product(self.basis, centred, rotated)
-            total += self.likelihood(self.likelihood_context, at(rotated), self.weights, at(slope), 0, 0)
-            keep(rotated)
+            total += self.likelihood.evaluate(rotated, self.weights, slope, None, None)
             for j in range(len(self.centred)):
                 self.centred[j], self.slope[j] = centred[j], slope[j]
 
