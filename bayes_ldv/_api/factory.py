@@ -34,6 +34,10 @@ _SHARED_DOCS = {
     ),
     "priors": "``'flat'``, or a dict from a block or label to a PyMC distribution, its text, or ``'flat'``.",
     "weights": "A column of frequency weights: the fit is that of the repeated rows.",
+    "survey": (
+        "A sampling design, such as ``{'weights': 'w', 'psu': 'village', 'strata': 'region'}``. Other keys: ``'fpc'``, "
+        "``'subpopulation'``, and ``'replicates'`` with ``'scale'``. Every standard error then follows the design."
+    ),
     "missing": "``'drop'`` leaves out rows with an empty cell, and reports them. ``'raise'`` refuses them.",
 }
 
@@ -67,8 +71,8 @@ def factory[**P](function: Callable[P, Definition]) -> Callable[P, Model]:
         specification = Specification(checked, copy.deepcopy(named))
         # A seed's draws depend on the last digits of the moments that are computed here.
         with one_blas_thread():
-            definition = inspect.unwrap(checked)(data=data, priors=priors, **specification.arguments)
-        return Model._build(specification, *definition)
+            family, priors = inspect.unwrap(checked)(data=data, priors=priors, **specification.arguments)
+        return Model._build(specification.with_design(family.design), family, priors)
 
     own = inspect.cleandoc(function.__doc__ or "")
     shared = [

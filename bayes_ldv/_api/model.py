@@ -13,14 +13,14 @@ from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.profiles import Profile, Sensitivity
 from bayes_ldv._api.specification import Specification
 from bayes_ldv._data.given_columns import in_sample
-from bayes_ldv._data.sample import describe_dropped
+from bayes_ldv._data.sample import OUTSIDE, ZERO_WEIGHT, describe_dropped
 from bayes_ldv._errors import DataWarning, SpecificationError, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._families.no_answers import no_answer_notes
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
+from bayes_ldv._inference.optimise import maximum_likelihood, minimum_chi_square, posterior_mode, two_steps
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result, settled_loglik
 from bayes_ldv._reporting.checks.predictive import CheckTable, check_table
@@ -44,7 +44,7 @@ class Model:
     def _build(cls, specification: Specification, family: Family, priors: Any) -> "Model":
         """A model, with the warnings about its data."""
         model = cls(specification, family, Prior(family.parameters, priors))
-        if dropped := {reason: count for reason, count in family.sample.dropped.items() if reason != "weight 0"}:
+        if dropped := {why: count for why, count in family.sample.dropped.items() if why not in (ZERO_WEIGHT, OUTSIDE)}:
             warn(f"{sum(dropped.values()):,} row(s) were left out: {describe_dropped(dropped)}.", DataWarning)
         if (total := family.sample.frequencies.sum()) < _FEWEST_WEIGHTS * len(family.sample):
             text = (
@@ -99,7 +99,7 @@ class Model:
 
     def mle(
         self,
-        cov: str = "hessian",
+        cov: str | None = None,
         cluster: str | None = None,
         fix: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | pd.Series | None = None,
@@ -109,8 +109,8 @@ class Model:
         Parameters
         ----------
         cov
-            ``'hessian'`` (observed information), ``'opg'``, ``'robust'`` (the sandwich, with no small-sample factor)
-            or ``'cluster'`` (the sandwich times G / (G - 1)).
+            ``'hessian'`` (observed information, the default), ``'opg'``, ``'robust'`` (the sandwich, with no
+            small-sample factor) or ``'cluster'`` (the sandwich times G / (G - 1)). With ``survey=``, leave it out.
         cluster
             The column of cluster ids, for ``cov='cluster'``.
         fix
@@ -130,7 +130,7 @@ class Model:
         fixed = {
             label: float(value) for label, value in zip(parameters.labels, held, strict=True) if not np.isnan(value)
         }
-        return self._announce(replace(estimate, settings={"cov": cov, "cluster": cluster, "fix": fixed}))
+        return self._announce(replace(estimate, settings={"cov": covariance.kind, "cluster": cluster, "fix": fixed}))
 
     def map(self) -> "Fit[Model]":
         """The mode of prior times likelihood on the natural scale, with Laplace standard errors.
@@ -141,8 +141,7 @@ class Model:
 
     def two_step(self) -> "Fit[Model]":
         """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first."""
-        estimate = self._family.two_step(searching_fit)
-        return self._announce(replace(estimate, notes=estimate.notes + self._family.review(estimate.values)))
+        return self._announce(two_steps(self._family))
 
     def min_chi2(self) -> "Fit[Model]":
         """Berkson's minimum chi-square estimator, for grouped binary or multinomial data.
@@ -150,7 +149,7 @@ class Model:
         Cells are the rows of a model with `trials`, and otherwise the sets of rows with the same regressors. A cell in
         which some outcome never occurs gets half an observation more of every outcome, with a warning.
         """
-        return self._announce(self._family.min_chi2())
+        return self._announce(minimum_chi_square(self._family))
 
     def sample(
         self,
@@ -201,7 +200,7 @@ class Model:
         of: str,
         grid: Any = None,
         level: float = 0.95,
-        cov: str = "hessian",
+        cov: str | None = None,
         cluster: str | None = None,
         progress: bool = True,
         **effect: Any,

@@ -97,7 +97,7 @@ class Sensitivity(_Printed):
         of: str,
         grid: Any,
         level: float,
-        cov: str,
+        cov: str | None,
         cluster: str | None,
         effect: Mapping[str, Any],
         progress: bool,

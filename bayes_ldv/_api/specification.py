@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bayes_ldv._data.survey.design import Design, Stratified
+from bayes_ldv._data.survey.options import SAMPLED
 from bayes_ldv._errors import SpecificationError, suggestion
 from bayes_ldv._families.base import Family
 
@@ -33,6 +35,13 @@ class Specification:
     def family(self, data: Any) -> Family:
         """The family on these data, from the factory's own body, with no warnings."""
         return inspect.unwrap(self.factory)(data=data, **self.arguments)[0]
+
+    def with_design(self, design: Design | None) -> "Specification":
+        """The same, with what the rows in use do not show of their design, so that they alone give it again."""
+        if not isinstance(design, Stratified):
+            return self
+        sampled = dict(zip(design.names, design.sampled.tolist(), strict=True))
+        return self.changed(survey={**self.arguments["survey"], SAMPLED: sampled})
 
     def changed(self, **arguments: Any) -> "Specification":
         return replace(self, arguments=self.arguments | arguments)

@@ -1,11 +1,13 @@
 """A column itself, such as `data.weight`, where the name of one is expected."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from bayes_ldv._data.frames import as_frame
 from bayes_ldv._data.sample import Sample
+from bayes_ldv._data.survey.options import COLUMN_KEYS
 from bayes_ldv._errors import DataError
 from bayes_ldv._numerics.compiler import Mask
 
@@ -69,10 +71,14 @@ def with_given_columns(data: Any, arguments: dict[str, Any]) -> tuple[Any, dict[
     """A factory's data and arguments, with names in the place of columns."""
     given = {name: arguments[name] for name in _COLUMN_ARGUMENTS if is_column(arguments.get(name))}
     mundlak = arguments.get("mundlak")
-    if not given and mundlak is None:
+    survey = arguments["survey"] if isinstance(arguments.get("survey"), Mapping) else {}
+    design = {key: survey[key] for key in COLUMN_KEYS if is_column(survey.get(key))}
+    if not given and not design and mundlak is None:
         return data, arguments
     frame = as_frame(data)
     names = {name: column_name(column, frame, f"{name}=") for name, column in given.items()}
+    if design:
+        names["survey"] = {**survey, **{key: column_name(column, frame, f"{key}=") for key, column in design.items()}}
     if mundlak is not None:
         names["mundlak"] = column_names(mundlak, frame, "mundlak=")
     return frame, arguments | names

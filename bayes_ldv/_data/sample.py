@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.formulas.parsing import Factor, Need
-from bayes_ldv._data.frames import as_frame, level_name, numbers, plain, require_column, row_name
+from bayes_ldv._data.frames import as_frame, numbers, plain, require_column, row_name
+from bayes_ldv._data.ids import id_names as id_names
+from bayes_ldv._data.ids import identifiers as identifiers
+from bayes_ldv._data.survey.columns import Survey, Units, members
+from bayes_ldv._data.survey.design import Design
+from bayes_ldv._data.survey.options import SurveyOptions
 from bayes_ldv._errors import DataError, SpecificationError
-from bayes_ldv._numerics.compiler import Array, Indices, Mask
+from bayes_ldv._numerics.compiler import Array, Mask
+
+# Reasons to leave a row out that are the user's own choice, and so get no warning.
+ZERO_WEIGHT, OUTSIDE = "weight 0", "the row is outside the subpopulation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +27,7 @@ class Sample:
     """The rows in use, with all of their columns and their original index."""
 
     frame: pd.DataFrame
+    # Frequency weights, or a survey's weights scaled to a mean of 1.
     weights: Array | None
     # The columns that the model reads.
     columns: tuple[str, ...]
@@ -26,6 +35,7 @@ class Sample:
     dropped: dict[str, int]
     # Which of the rows that were given these are.
     kept: Mask
+    survey: Survey | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -34,6 +44,16 @@ class Sample:
     def frequencies(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights
 
+    @property
+    def repeats(self) -> Array | None:
+        """The weights, if they are frequencies."""
+        return self.weights if self.survey is None else None
+
+    @cached_property
+    def design(self) -> Design | None:
+        """The survey's design, for a likelihood whose units are the rows."""
+        return None if self.survey is None else self.survey.design(Units(np.arange(len(self)), None, "row"))
+
     def with_frame(self, frame: pd.DataFrame) -> "Sample":
         return replace(self, frame=frame)
 
@@ -41,7 +61,7 @@ class Sample:
 class Screen:
     """Collects what a model needs of each row, then gives the `Sample` of the rows that have it."""
 
-    def __init__(self, data: Any, weights: str | None, missing: str) -> None:
+    def __init__(self, data: Any, weights: str | None, missing: str, survey: Any = None) -> None:
         if missing not in ("drop", "raise"):
             raise SpecificationError(f"missing={missing!r} is not an option. Use 'drop' or 'raise'.")
         self.frame = as_frame(data)
@@ -52,7 +72,28 @@ class Screen:
         self._dropped: dict[str, int] = {}
         self._empty: dict[Need, Mask] = {}
         self._columns: dict[str, None] = {}
-        self._weights = None if weights is None else self._read_weights(weights)
+        self._survey = None if survey is None else SurveyOptions.read(survey, self.frame.columns)
+        if self._survey is None:
+            self._weights = None if weights is None else self._read_weights(weights)
+        elif weights is None:
+            self._weights = self._read_survey(self._survey)
+        else:
+            raise SpecificationError(
+                "weights= counts identical rows, so it does not work with survey=. Name sampling weights in "
+                f"survey={{'weights': {weights!r}}}, and leave out weights=. For rows that do repeat, write them out."
+            )
+
+    def _read_survey(self, options: SurveyOptions) -> Array | None:
+        for name, role in options.columns:
+            self.use(name, role)
+        if options.subpopulation is not None:
+            self.leave_out(members(self.frame, options.subpopulation) == 0, OUTSIDE)
+            self.require([options.subpopulation])
+        if options.weights is None:
+            return None
+        weights = numbers(self.frame[options.weights], "the sampling weight")
+        self.leave_out(weights == 0, ZERO_WEIGHT)
+        return weights
 
     def _read_weights(self, name: str) -> Array:
         self.require([name], role="weights=")
@@ -62,7 +103,7 @@ class Screen:
                 f"Weights count rows, so they must be finite and not negative, but {name!r} is {weights[bad][0]} "
                 f"in row {row_name(self.frame, bad.argmax())}. Correct or remove that row."
             )
-        self.leave_out(weights == 0, "weight 0")
+        self.leave_out(weights == 0, ZERO_WEIGHT)
         return weights
 
     def use(self, name: str, role: str) -> pd.Series:
@@ -117,8 +158,10 @@ class Screen:
         if not self.kept.any():
             raise DataError(f"No rows are left: {describe_dropped(self._dropped)}. Check those columns.")
         frame = self.frame if self.kept.all() else self.frame[self.kept]
-        weights = None if self._weights is None else self._weights[self.kept]
-        return Sample(frame, weights, tuple(self._columns), self._dropped, self.kept.copy())
+        kept = self.kept.copy()
+        survey = None if self._survey is None else Survey(self._survey, self.frame, kept, self._weights)
+        weights = None if self._weights is None else self._weights[kept] if survey is None else survey.weights
+        return Sample(frame, weights, tuple(self._columns), self._dropped, kept, survey)
 
 
 def describe_dropped(dropped: dict[str, int]) -> str:
@@ -126,23 +169,3 @@ def describe_dropped(dropped: dict[str, int]) -> str:
         f"{count:,} where {reason}" if " is " in reason else f"{count:,} with {reason}"
         for reason, count in dropped.items()
     )
-
-
-def identifiers(frame: pd.DataFrame, name: str, role: str) -> tuple[Indices, pd.Index]:
-    """Codes for a column of ids, in sorted order, and the ids. An empty id is an error."""
-    require_column(frame, name, role)
-    column = frame[name]
-    # Large integers and dates stay as they are: as floats, distinct ids could merge.
-    if pd.api.types.infer_dtype(column) not in ("integer", "decimal", "datetime64", "datetime", "date", "period"):
-        column = plain(column)
-    codes, ids = pd.factorize(column, sort=True)
-    if (empty := np.flatnonzero(codes < 0)).size:
-        raise DataError(
-            f"{role} names {name!r}, which is empty in {len(empty)} row(s), the first being row "
-            f"{row_name(frame, empty[0])}. Give every row an id, or remove those rows."
-        )
-    return codes.astype(np.int64), pd.Index(np.asarray(ids), name=name)
-
-
-def id_names(ids: pd.Index) -> list[str]:
-    return [level_name(value) for value in ids]

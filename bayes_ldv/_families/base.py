@@ -13,6 +13,8 @@ from bayes_ldv._data.equation import Terms
 from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample
+from bayes_ldv._data.survey.columns import Units
+from bayes_ldv._data.survey.design import Design
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._families.parameters import Parameters
@@ -84,6 +86,18 @@ class Family(ABC):
     def unit_weights(self) -> Array | None:
         return self.sample.weights
 
+    @cached_property
+    def design(self) -> Design | None:
+        """How the units were sampled, under survey=."""
+        if self.sample.survey is None or self.units is None or self.unit_ids is None:
+            return self.sample.design
+        return self.sample.survey.design(Units(self.units, self.unit_ids.name, self.unit_name))
+
+    @property
+    def group_weights(self) -> Array | None:
+        """The `unit_weights` of a panel. A sampling weight belongs to a group, while `sample.repeats` act within it."""
+        return None if self.design is None or self.sample.weights is None else self.design.weights
+
     @property
     def nobs(self) -> int:
         return len(self.sample)
@@ -148,6 +162,10 @@ class Family(ABC):
             f"{self.title} has no minimum chi-square estimator: that is for grouped binary and multinomial data. Use "
             "mle()."
         )
+
+    def refuse_survey(self, what: str, because: str, remedy: str) -> None:
+        if self.sample.survey is not None:
+            raise SpecificationError(f"{what} does not work with survey=: {because}. {remedy}")
 
     def require_enough_rows(self) -> None:
         labels = self.parameters.labels

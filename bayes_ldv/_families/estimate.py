@@ -65,6 +65,14 @@ class Estimate:
     diagnostics: dict[str, Array] = field(default_factory=dict)
     # The options that the estimator ran with, as plain JSON values.
     settings: dict[str, object] = field(default_factory=dict)
+    # The degrees of freedom of tests and intervals. With finitely many, they are t and F rather than z and chi-square.
+    df: float = np.inf
+    # Under a survey design, by parameter: the estimate's derivative in each unit's weight, and then its change under
+    # each set of replicate weights. An estimator that gives this gets the design's covariance. It is not saved.
+    influence: Array | None = None
+    # With it, root @ loadings are the estimate's deviations in the columns of `Design.deviations`.
+    loadings: Array | None = None
+    design_effects: Array | None = None
 
     def has(self, *statuses: str) -> Mask:
         return np.isin(self.status, statuses)

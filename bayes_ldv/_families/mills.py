@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bayes_ldv._data.regressors import Regressors
+from bayes_ldv._data.survey.design import Design, Replicated
 from bayes_ldv._errors import BoundaryWarning, DataError
 from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -42,8 +43,9 @@ class MillsRegression:
             raise DataError(
                 f"{error} A Mills ratio needs selection to vary with a regressor, best one that the outcome lacks."
             ) from None
-        self.coefficients, residuals = self.design.regress(y[rows])
-        self.residual_variance = self.design.average(residuals**2)
+        self._y = y[rows]
+        self.coefficients, self._residuals = self.design.regress(self._y)
+        self.residual_variance = self.design.average(self._residuals**2)
         self.beta, self.lambdas = np.split(self.coefficients, [len(regressors)])
 
     def _response_to(self, shocks: Array) -> Array:
@@ -59,6 +61,30 @@ class MillsRegression:
     def loadings(self, sd: Array) -> Array:
         """The coefficients' response to each row's own error, which has this sd: one column for each row."""
         return self._response_to(self.design.orthogonal(self._rows) * (np.sqrt(self._weights) * sd))
+
+    def influence(self, survey: Design) -> Array:
+        """The coefficients' `Estimate.influence`: their own, and that which reaches them through the first step."""
+        assert self._first.influence is not None
+        theta, fixed = self._first.values, self.design.raw(self._rows)[: len(self.beta)]
+        by_unit, by_replicate = np.split(self._first.influence, [len(survey.weights)], axis=1)
+        whiten = np.linalg.inv(self.design.root).T
+
+        def refitted(first_values: Array, weights: Array) -> Array:
+            columns = whiten @ np.vstack([fixed, self._ratios(first_values)])
+            weighted = columns * weights
+            residuals = self._y - (self.design.root @ self.coefficients) @ columns
+            return whiten.T @ np.linalg.lstsq(weighted @ columns.T, weighted @ residuals)[0]
+
+        basis, triangle = np.linalg.qr(by_unit.T)
+        up, down = (
+            np.array([refitted(theta + step * move, self._weights) for move in triangle]) for step in (_STEP, -_STEP)
+        )
+        influence = (up - down).T / (2 * _STEP) @ basis.T
+        influence[:, self._rows] += self._response_to(self.design.orthogonal(self._rows) * self._residuals)
+        if not isinstance(survey, Replicated):
+            return influence
+        pairs = zip(by_replicate.T, survey.replicates[:, self._rows], strict=True)
+        return np.column_stack([influence, *(refitted(theta + change, weights) for change, weights in pairs)])
 
 
 def compress(loadings: Array) -> Array:

@@ -1,6 +1,7 @@
-"""The four covariances of a maximum likelihood estimate."""
+"""The covariances of a maximum likelihood estimate, and of any total of the units' scores."""
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from bayes_ldv._data.frames import level_name
 from bayes_ldv._data.sample import identifiers
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, suggestion
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import Note, symmetric_root
+from bayes_ldv._families.estimate import Estimate, Note, symmetric_root
 from bayes_ldv._numerics.compiler import Array
 
+SURVEY = "survey"
 _KINDS = {
     "hessian": "observed information",
     "opg": "outer product of scores",
@@ -20,15 +22,30 @@ _KINDS = {
 
 
 class CovarianceChoice:
-    """Checks the request before any fitting is done."""
+    """Checks the request before any fitting is done. With no `kind` it is the survey's design, if there is one.
 
-    def __init__(self, family: Family, kind: str = "hessian", cluster: str | None = None) -> None:
+    For a test or a refit that must treat the sample as a fit did, take `CovarianceChoice.of(family, estimate)`. Pass
+    that to `maximum_likelihood`, or use its `spread` of any scores with its `df`.
+    """
+
+    def __init__(self, family: Family, kind: str | None = None, cluster: str | None = None) -> None:
+        self._family, self._n_terms, self.design = family, family.n_units, family.design
+        # The degrees of freedom of tests and intervals.
+        self.df: float = np.inf if self.design is None else self.design.df
+        if self.design is not None:
+            if cluster is not None or kind not in (None, SURVEY):
+                raise SpecificationError(
+                    f"{'cluster=' if cluster is not None else f'cov={kind!r}'} does not work with survey=, whose "
+                    "design gives the standard errors. Leave out cov= and cluster=, and name any clusters as its 'psu'."
+                )
+            self.kind, self.description = SURVEY, self.design.description
+            return
+        kind = "hessian" if kind is None else kind
         if not isinstance(kind, str) or kind not in _KINDS:
             raise SpecificationError(f"cov={kind!r} is not an option. {suggestion(kind, _KINDS)}")
         if (kind == "cluster") != (cluster is not None):
             raise SpecificationError("Clustered standard errors need both cov='cluster' and cluster='the id column'.")
-        self._kind, self._family, self.description = kind, family, _KINDS[kind]
-        self._n_terms = family.n_units
+        self.kind, self.description = kind, _KINDS[kind]
         if kind == "robust" and family.units is not None:
             self.description += f", by {family.unit_name}"
         if cluster is not None:
@@ -39,6 +56,19 @@ class CovarianceChoice:
                     f"cluster= names {cluster!r}, which has one value only. Name a column with many clusters."
                 )
             self.description += f" by {cluster} ({self._n_terms:,} clusters)"
+
+    @classmethod
+    def of(cls, family: Family, estimate: Estimate) -> Self:
+        """The choice that an estimate was made with, for its own family or for another on the same rows."""
+        settings: dict[str, Any] = estimate.settings
+        return cls(family, settings.get("cov"), settings.get("cluster"))
+
+    @classmethod
+    def curvature(cls, family: Family) -> Self:
+        """The inverse information whatever the design, for a fit that only guides another."""
+        choice = cls(family)
+        choice.kind, choice.description, choice.design, choice.df = "hessian", _KINDS["hessian"], None, np.inf
+        return choice
 
     def _cluster_of_unit(self, name: str) -> np.ndarray:
         family = self._family
@@ -56,7 +86,7 @@ class CovarianceChoice:
         return clusters
 
     def notes(self) -> list[Note]:
-        if self._kind not in ("robust", "cluster") or self._n_terms > len(self._family.parameters):
+        if self.kind not in ("robust", "cluster") or self._n_terms > len(self._family.parameters):
             return []
         text = (
             f"There are only {self._n_terms} clusters for {len(self._family.parameters)} parameters, so the covariance "
@@ -64,20 +94,29 @@ class CovarianceChoice:
         )
         return [Note(DataWarning, text)]
 
+    def spread(self, scores: Array) -> Array:
+        """D, such that D D' is the covariance of the weighted total of `scores`: units by quantities, unweighted.
+
+        It is the design's, the clusters', or else that of independent units. D has a row for each quantity.
+        """
+        if self.design is not None:
+            return self.design.deviations(scores)
+        weights = self._family.unit_weights
+        if self.kind != "cluster":
+            return scores.T if weights is None else scores.T * np.sqrt(weights)
+        weighted = scores.T if weights is None else scores.T * weights
+        sums = np.array([np.bincount(self._clusters, row) for row in weighted]).reshape(-1, self._n_terms)
+        return sums * np.sqrt(self._n_terms / (self._n_terms - 1))
+
     def root(self, inverse_root: Array, scores: Callable[[], Array]) -> Array:
         """A square root of the covariance, from one of the inverse information and the units' scores."""
-        if self._kind == "hessian":
+        if self.kind == "hessian":
             return inverse_root
         # In these coordinates the information is the identity.
-        whitened, weights = scores() @ inverse_root, self._family.unit_weights
-        weighted = whitened if weights is None else whitened * weights[:, None]
-        if self._kind == "cluster":
-            sums = np.array([np.bincount(self._clusters, column) for column in weighted.T]).reshape(-1, self._n_terms)
-            return inverse_root @ symmetric_root(sums @ sums.T * self._n_terms / (self._n_terms - 1))
-        outer = whitened.T @ weighted
-        if self._kind == "robust":
-            return inverse_root @ symmetric_root(outer)
-        values, vectors = np.linalg.eigh(outer)
+        spread = self.spread(scores() @ inverse_root)
+        if self.kind != "opg":
+            return inverse_root @ symmetric_root(spread @ spread.T)
+        values, vectors = np.linalg.eigh(spread @ spread.T)
         if values.min(initial=1.0) < 1e-10:
             raise DataError(
                 "The outer product of the scores is singular: some parameter rests on too few rows. Use cov='hessian'."

@@ -24,13 +24,15 @@ from bayes_ldv._inference.parameter_status import (
 )
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.space import Space
+from bayes_ldv._inference.survey.variance import at_peak, from_influence
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 
 
 def plain_fit(family: Family, fix: dict[str, float] | None = None, start: Array | None = None) -> Estimate:
     """One climb, with no search for other maxima: the `Fitter` that families borrow."""
-    return maximum_likelihood(family, family.parameters.partial(fix or {}, "fix="), anchor=start, search=False)
+    held = family.parameters.partial(fix or {}, "fix=")
+    return maximum_likelihood(family, held, anchor=start, covariance=CovarianceChoice.curvature(family), search=False)
 
 
 def searching_fit(family: Family, fix: dict[str, float] | None = None, start: Array | None = None) -> Estimate:
@@ -72,22 +74,43 @@ def maximum_likelihood(
     search: bool = True,
 ) -> Estimate:
     landscape = explore(family, Prior(family.parameters, FLAT), fixed=fixed, anchor=anchor, start=start, search=search)
-    return _estimate("mle", family, landscape, covariance or CovarianceChoice(family))
+    covariance = covariance or CovarianceChoice(family)
+    if covariance.design is None:
+        return _estimate("mle", family, landscape, covariance)
+    estimate = _estimate("mle", family, landscape, CovarianceChoice.curvature(family))
+    return at_peak(estimate, family, landscape.target, landscape.peaks[0])
 
 
 def posterior_mode(family: Family, prior: Prior) -> Estimate:
     anchor = family.start(plain_fit)
-    estimate = _estimate("map", family, explore(family, prior, anchor=anchor), CovarianceChoice(family))
+    landscape = explore(family, prior, anchor=anchor)
+    estimate = _estimate("map", family, landscape, CovarianceChoice.curvature(family))
     notes = (
         []
         if prior.is_flat
         else prior_influence(prior, estimate.values, estimate.se, nearest_ml(family, anchor, estimate.values))
     )
-    return replace(estimate, notes=estimate.notes + notes, covariance="Laplace approximation")
+    estimate = replace(estimate, notes=estimate.notes + notes, covariance="Laplace approximation")
+    return estimate if family.design is None else at_peak(estimate, family, landscape.target, landscape.peaks[0])
+
+
+def two_steps(family: Family) -> Estimate:
+    estimate = family.two_step(searching_fit)
+    if family.design is not None:
+        if estimate.influence is None:
+            family.refuse_survey("This two-step estimator", "it has no design-based errors", "Use mle().")
+        estimate = from_influence(estimate, family.design)
+    return replace(estimate, notes=estimate.notes + family.review(estimate.values))
+
+
+def minimum_chi_square(family: Family) -> Estimate:
+    family.refuse_survey("min_chi2()", "it takes each cell for a count of independent trials", "Use mle().")
+    return family.min_chi2()
 
 
 def nearest_ml(family: Family, anchor: Array, theta: Array) -> Estimate:
-    return maximum_likelihood(family, anchor=anchor, start=theta, search=False)
+    curvature = CovarianceChoice.curvature(family)
+    return maximum_likelihood(family, anchor=anchor, start=theta, covariance=curvature, search=False)
 
 
 def _estimate(method: Method, family: Family, landscape: Landscape, covariance: CovarianceChoice) -> Estimate:

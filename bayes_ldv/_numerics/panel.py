@@ -153,11 +153,19 @@ class PanelLikelihood(Likelihood):
     compiled: _CompiledPanel
 
     def __init__(
-        self, segments: Sequence[Segment], n_parameters: int, groups: Indices, sigma_u: int, constants: Array | None
+        self,
+        segments: Sequence[Segment],
+        n_parameters: int,
+        groups: Indices,
+        sigma_u: int,
+        constants: Array | None,
+        weights: Array | None = None,
     ) -> None:
         sizes = np.bincount(groups)
         _, first_groups, batch = np.unique(np.cumsum(sizes) // _BATCH_ROWS, return_index=True, return_inverse=True)
-        super().__init__(segments, n_parameters, len(sizes), units=groups, batches=batch[groups], constants=constants)
+        super().__init__(
+            segments, n_parameters, len(sizes), weights, units=groups, batches=batch[groups], constants=constants
+        )
         nodes, log_weights = nodes_and_weights(NODE_COUNTS[0])
         self.compiled = _CompiledPanel(
             **vars(self.compiled),

@@ -83,7 +83,7 @@ class Refit:
             settings["cluster"] = f"{cluster} (resampled)"
             frame[settings["cluster"]] = copies * (ids.max() + 1) + ids
         family = self.template.rebuilt(frame, rows)
-        covariance = CovarianceChoice(family, settings.get("cov", "hessian"), settings.get("cluster"))
+        covariance = CovarianceChoice(family, settings.get("cov"), settings.get("cluster"))
         result = fit_by(self.method, family, self.template.priors, held=self.held, covariance=covariance)
         result = Result(family, result.prior, replace(result.estimate, settings=settings))
         if not result.estimate.converged:

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,7 +14,7 @@ from bayes_ldv._errors import ConvergenceWarning, SpecificationError, suggestion
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, Estimate
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.optimise import maximum_likelihood, posterior_mode, searching_fit
+from bayes_ldv._inference.optimise import maximum_likelihood, minimum_chi_square, posterior_mode, two_steps
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -67,10 +66,9 @@ def fit_by(
         case "map":
             estimate = posterior_mode(family, prior)
         case "two_step":
-            estimate = family.two_step(searching_fit)
-            estimate = replace(estimate, notes=estimate.notes + family.review(estimate.values))
+            estimate = two_steps(family)
         case "min_chi2":
-            estimate = family.min_chi2()
+            estimate = minimum_chi_square(family)
         case _:
             estimate = posterior(family, prior, seed)
     return Result(family, prior, estimate)

@@ -12,7 +12,14 @@ from bayes_ldv._families.choice.nested import Nested
 
 @factory
 def multinomial_logit(
-    formula: str, data: Any, *, base: Any = None, priors: Any = None, weights: str | None = None, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    base: Any = None,
+    priors: Any = None,
+    weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
+    missing: str = "drop",
 ) -> Definition:
     """Multinomial logit, with one row for each person and coefficients ``beta[alternative, term]``.
 
@@ -21,7 +28,7 @@ def multinomial_logit(
     formula
         Such as ``'y ~ x1 + x2'``.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Multinomial(formula, screen, base), priors
 
 
@@ -36,6 +43,7 @@ def conditional_logit(
     base: Any = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Conditional logit, on long data: one row for each alternative of each case. See `wide_to_long`.
@@ -45,7 +53,7 @@ def conditional_logit(
     formula
         Such as ``'chosen ~ cost + time'``: the response marks the chosen row, and the terms vary among alternatives.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Conditional(formula, screen, case, alternative, individual, base), priors
 
 
@@ -62,6 +70,7 @@ def nested_logit(
     scaled: bool = True,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Nested logit, on long data, with a parameter ``tau[nest]`` for each nest.
@@ -75,7 +84,7 @@ def nested_logit(
     scaled
         True divides utilities by tau, as utility maximisation implies. False is the non-normalised form.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Nested(
         formula,
         screen,

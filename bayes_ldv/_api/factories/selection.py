@@ -18,6 +18,7 @@ def heckman(
     outcome: str = "continuous",
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Heckman's selection model: the outcome is seen only where the rule holds, and ``rho`` joins their errors.
@@ -31,13 +32,20 @@ def heckman(
     outcome
         ``'continuous'``, or ``'binary'`` for a probit with sample selection.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return build.heckman(formula, screen, selection, outcome), priors
 
 
 @factory
 def tobit3(
-    formula: str, data: Any, *, selection: str, priors: Any = None, weights: str | None = None, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    selection: str,
+    priors: Any = None,
+    weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
+    missing: str = "drop",
 ) -> Definition:
     """Type 3 tobit: the outcome is seen only where a second outcome, censored at 0, is positive.
 
@@ -48,7 +56,7 @@ def tobit3(
     selection
         The censored variable's formula, such as ``'hours ~ age + children'``.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Tobit3(formula, screen, selection), priors
 
 
@@ -60,6 +68,7 @@ def switching(
     selection: str,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Endogenous switching regression (Roy's model, type 5 tobit): one outcome equation on each side of a rule.
@@ -71,7 +80,7 @@ def switching(
     selection
         The rule's formula, such as ``'works ~ age + children'``.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return build.switching(formula, screen, selection), priors
 
 
@@ -83,6 +92,7 @@ def multivariate_probit(
     accuracy: float | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Two to eight probits with correlated errors.
@@ -92,7 +102,7 @@ def multivariate_probit(
     formula
         A list with one formula for each response.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return build.multivariate_probit(formula, screen, accuracy), priors
 
 
@@ -106,6 +116,7 @@ def multi_selection(
     accuracy: float | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Kossova and Potanin's selection system: up to eight binary rules, and any number of outcome regimes.
@@ -120,5 +131,5 @@ def multi_selection(
         Each regime's name and its patterns, such as ``{'a': [[1, 1]], 'b': [[1, 0], [0, None]]}``, where None
         stands for either value or none. By default there is one regime, where every rule is 1.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return build.multi_selection(formula, screen, selection, regimes, accuracy), priors

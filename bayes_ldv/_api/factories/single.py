@@ -1,6 +1,6 @@
 """Factories of the models with one equation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_ldv._api.factory import Definition, factory
@@ -24,6 +24,7 @@ def linear(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Normal linear regression: the naive baseline, and the linear probability model.
@@ -35,7 +36,7 @@ def linear(
     formula
         Such as ``'y ~ x1 + x2'``.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Linear(formula, screen, Extras(scale, group, mundlak)), priors
 
 
@@ -50,6 +51,7 @@ def probit(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Probit: P(event) = Phi(x'beta).
@@ -59,7 +61,7 @@ def probit(
     formula
         Such as ``'y ~ x1 + x2'``. Of the response's two values, the later (1, True, the later label) is the event.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Binary(PROBIT, formula, screen, Extras(scale, group, mundlak), trials), priors
 
 
@@ -74,6 +76,7 @@ def logit(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Logit: P(event) = 1 / (1 + exp(-x'beta)).
@@ -83,7 +86,7 @@ def logit(
     formula
         Such as ``'y ~ x1 + x2'``. Of the response's two values, the later (1, True, the later label) is the event.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Binary(LOGIT, formula, screen, Extras(scale, group, mundlak), trials), priors
 
 
@@ -98,6 +101,7 @@ def cloglog(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Complementary log-log: P(event) = 1 - exp(-exp(x'beta)).
@@ -107,7 +111,7 @@ def cloglog(
     formula
         Such as ``'y ~ x1 + x2'``. Of the response's two values, the later (1, True, the later label) is the event.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Binary(CLOGLOG, formula, screen, Extras(scale, group, mundlak), trials), priors
 
 
@@ -122,6 +126,7 @@ def ordered_probit(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Ordered probit: P(y <= j) = Phi(c_j - x'beta).
@@ -131,7 +136,7 @@ def ordered_probit(
     formula
         Such as ``'y ~ x1 + x2'``. There is no intercept: the cutpoints take its place.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Ordered(PROBIT, formula, screen, Extras(scale, group, mundlak), order), priors
 
 
@@ -146,6 +151,7 @@ def ordered_logit(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Ordered logit: P(y <= j) = 1 / (1 + exp(x'beta - c_j)).
@@ -155,7 +161,7 @@ def ordered_logit(
     formula
         Such as ``'y ~ x1 + x2'``. There is no intercept: the cutpoints take its place.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Ordered(LOGIT, formula, screen, Extras(scale, group, mundlak), order), priors
 
 
@@ -171,6 +177,7 @@ def tobit(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Tobit: a normal outcome that is recorded as its limit wherever it lies beyond it.
@@ -180,7 +187,7 @@ def tobit(
     formula
         Such as ``'y ~ x1 + x2'``.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Tobit(formula, screen, Extras(scale, group, mundlak), Limits(lower, upper)), priors
 
 
@@ -196,6 +203,7 @@ def truncated(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Truncated regression: a normal outcome, in a sample that lacks the rows beyond the limits.
@@ -205,7 +213,7 @@ def truncated(
     formula
         Such as ``'y ~ x1 + x2'``.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Truncated(formula, screen, Extras(scale, group, mundlak), Limits(lower, upper)), priors
 
 
@@ -219,6 +227,7 @@ def interval(
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
     missing: str = "drop",
 ) -> Definition:
     """Interval regression: a normal outcome that is known only to lie between two ends.
@@ -228,5 +237,5 @@ def interval(
     formula
         Such as ``'low + high ~ x'``. An empty end is open, and equal ends are an exact value.
     """
-    screen = Screen(data, weights, missing)
+    screen = Screen(data, weights, missing, survey)
     return Interval(formula, screen, Extras(scale, group, mundlak)), priors

@@ -181,4 +181,6 @@ class Nested(Conditional):
         rotated = self.regressors.orthogonal(self.regressors.rows)
         within_nest = np.array([row - (np.bincount(branch, row) / np.bincount(branch))[branch] for row in rotated])
         within = Likelihood(self._segments(whole=False), len(self.parameters), self.n_units, self.unit_weights)
-        return two_stage(self.parameters, within, self.likelihood, within_nest, self.tau, scaled=self.scaled)
+        return two_stage(
+            self.parameters, within, self.likelihood, within_nest, self.tau, scaled=self.scaled, design=self.design
+        )

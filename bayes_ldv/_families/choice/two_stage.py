@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_ldv._data.survey.design import Design, Replicated
 from bayes_ldv._errors import DataError
 from bayes_ldv._families.estimate import ESTIMATED, Estimate
 from bayes_ldv._families.parameters import Parameters
@@ -45,7 +46,14 @@ class _Slice:
 
 
 def two_stage(
-    parameters: Parameters, within: Likelihood, whole: Likelihood, within_nest: Array, tau: Indices, *, scaled: bool
+    parameters: Parameters,
+    within: Likelihood,
+    whole: Likelihood,
+    within_nest: Array,
+    tau: Indices,
+    *,
+    scaled: bool,
+    design: Design | None = None,
 ) -> Estimate:
     """`within_nest` holds the rotated regressors, one a row, less their means within each nest of each case."""
     identity, k = np.eye(len(parameters)), len(within_nest)
@@ -71,7 +79,14 @@ def two_stage(
     own = second.axes @ second_root
     root = np.hstack([inherited - own @ (own.T @ second.full_information(z) @ inherited), own])
     values, root = (np.linalg.solve(parameters.basis, part) for part in (lower + second.axes @ z, root))
-    labels = parameters.labels
-    return Estimate(
-        "two_step", labels, values, root, [ESTIMATED] * len(labels), covariance="corrected for the first stage"
-    )
+    labels, influence = parameters.labels, None
+    if design is not None:
+        scores = np.hstack(
+            [within.scores(lower) @ first.axes @ first_root, whole.scores(lower + second.axes @ z) @ own]
+        )
+        influence = root @ scores.T
+        if isinstance(design, Replicated):
+            # Each replicate takes one Newton step in each stage.
+            influence = np.hstack([influence, design.changes(influence.T)])
+    status, covariance = [ESTIMATED] * len(labels), "corrected for the first stage"
+    return Estimate("two_step", labels, values, root, status, covariance=covariance, influence=influence)

@@ -165,6 +165,13 @@ class Tobit3(Family):
         status[self.sigma] = status[self.rho] = DERIVED
         notes = step.review(hours, "sigma_selection")
         notes += impossible_correlations({"rho": slope / sigma}) if abs(slope) >= sigma else []
+        influence = None
+        if self.design is not None:
+            stacked = np.vstack([wage.influence(self.design), hours.influence(self.design)])
+            influence = np.zeros((size + 1, stacked.shape[1]))
+            influence[order] = stacked
+            influence[self.rho] = influence[size] / sigma
+        labels = [*self.parameters.labels, "lambda"]
         return Estimate(
-            "two_step", [*self.parameters.labels, "lambda"], values, root, status, covariance=COVARIANCE, notes=notes
+            "two_step", labels, values, root, status, covariance=COVARIANCE, notes=notes, influence=influence
         )

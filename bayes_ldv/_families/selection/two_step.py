@@ -4,6 +4,8 @@ Given the pattern, the outcome's error has mean lambda'g and variance sigma**2 +
 gradient and Hessian of log P(pattern) in the rules' indices. That is the paper's equations 7, 8 and 10 in short.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -104,21 +106,27 @@ class SecondSteps:
         status[layout.parameters.hidden] = UNIDENTIFIED
 
         own = block_diag(*[step.own_root() for step in self._steps])
-        root = np.zeros((len(labels), first.root.shape[1] + own.shape[1]))
-        root[layout.rule_positions, : first.root.shape[1]] = first.root
-        root[second_positions] = np.hstack(
-            [np.vstack([step.regression.first_step_root() for step in self._steps]), own]
-        )
-        # Predictions use sigma times rho, so rho carries lambda's uncertainty for them.
-        lambda_rows = iter(root[len(layout.parameters) :])
-        for number, step in enumerate(self._steps):
-            for position in layout.rho[number][step.rules]:
-                root[position] = next(lambda_rows) / step.sigma
+        inherited = np.vstack([step.regression.first_step_root() for step in self._steps])
+        root, influence = self._by_label(first.root, np.hstack([inherited, own]), second_positions), None
+        if (design := layout.sample.design) is not None and first.influence is not None:
+            second = np.vstack([step.regression.influence(design) for step in self._steps])
+            influence = self._by_label(first.influence, second, second_positions)
         flat = None
         if first.flat is not None:
             flat = np.zeros((len(labels), first.flat.shape[1]))
             flat[layout.rule_positions] = first.flat
         statuses = [*status, *[ESTIMATED] * (len(labels) - len(status))]
-        return Estimate(
-            "two_step", labels, np.array(values), root, statuses, covariance=COVARIANCE, notes=notes, flat=flat
-        )
+        estimate = Estimate("two_step", labels, np.array(values), root, statuses, covariance=COVARIANCE, notes=notes)
+        return replace(estimate, flat=flat, influence=influence)
+
+    def _by_label(self, first: Array, second: Array, second_positions: list[int]) -> Array:
+        """The two steps' rows of a root or an influence, in the order of the labels."""
+        layout = self._layout
+        rows = np.zeros((len(layout.parameters) + sum(len(step.rules) for step in self._steps), second.shape[1]))
+        rows[layout.rule_positions, : first.shape[1]], rows[second_positions] = first, second
+        # Predictions use sigma times rho, so rho carries lambda's uncertainty for them.
+        lambda_rows = iter(rows[len(layout.parameters) :])
+        for number, step in enumerate(self._steps):
+            for position in layout.rho[number][step.rules]:
+                rows[position] = next(lambda_rows) / step.sigma
+        return rows

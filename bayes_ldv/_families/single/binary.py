@@ -59,7 +59,7 @@ class Binary(LatentFamily):
         return response
 
     def _draws_in_a_row(self) -> Array:
-        return self.sample.frequencies * self.trials
+        return super()._draws_in_a_row() * self.trials
 
     def segments(self) -> list[Segment]:
         segments = []

@@ -92,7 +92,7 @@ class LatentFamily(Family):
         self.require_enough_rows()
 
     def _draws_in_a_row(self) -> Array:
-        return self.sample.frequencies
+        return np.ones(len(self.sample)) if self.sample.repeats is None else self.sample.repeats
 
     def _segment(
         self,
@@ -112,9 +112,9 @@ class LatentFamily(Family):
             has_sigma=self.has_sigma,
             n_cuts=len(cuts),
         )
-        # In a panel a weight repeats its row within the group.
-        if self.groups and self.sample.weights is not None:
-            multiplier = self.sample.weights[rows] * (1 if multiplier is None else multiplier)
+        # In a panel a frequency weight repeats its row within the group.
+        if self.groups and self.sample.repeats is not None:
+            multiplier = self.sample.repeats[rows] * (1 if multiplier is None else multiplier)
         return Segment(
             kernel,
             rows,
@@ -137,12 +137,14 @@ class LatentFamily(Family):
         if not self.groups:
             return Likelihood(self.segments(), size, self.n_units, self.unit_weights, constants=constants)
         if constants is not None:
-            constants = np.bincount(self.groups.codes, constants * self.sample.frequencies)
-        return PanelLikelihood(self.segments(), size, self.groups.codes, self.sigma_u, constants)
+            constants = np.bincount(
+                self.groups.codes, constants * (1 if self.sample.repeats is None else self.sample.repeats)
+            )
+        return PanelLikelihood(self.segments(), size, self.groups.codes, self.sigma_u, constants, self.unit_weights)
 
     @property
     def unit_weights(self) -> Array | None:
-        return None if self.groups else self.sample.weights
+        return self.group_weights if self.groups else self.sample.weights
 
     @property
     def variables(self) -> list[str]:

@@ -14,7 +14,7 @@ from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note
 from bayes_ldv._families.mills import COVARIANCE, MillsRegression, compress, require_first_step
 from bayes_ldv._families.single.continuous import Interval
 from bayes_ldv._families.single.latent import Extras
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.truncation import log_mass_and_mean, truncated_variance
 
 # A gap this wide between the implied and the actual share of uncensored rows gets a warning.
@@ -42,10 +42,11 @@ class CensoringStep:
         only = np.where(np.isfinite(lower), lower, upper)[limited]
         one_sided = np.isinf(lower).all() or np.isinf(upper).all()
         absorbed = one_sided and np.abs(family.equation.regress(only)[1]).max() <= 1e-9 * np.abs(only).max()
+        family.design = sample.design and sample.design.of_subset(limited)
         first = fit(family, {"sigma": float(family.parameters.units[-1])} if absorbed else None)
         require_first_step(first)
         notes = [Note(note.category, f"In the first step: {_rename(note.text, equation)}") for note in first.notes]
-        self.first = replace(first, notes=notes)
+        self.first = replace(first, notes=notes, influence=_on_all_rows(first.influence, limited))
         self._design, self._lower, self._upper = equation.raw(self.rows), lower[self.rows], upper[self.rows]
         self._equation, self._limits = equation, (lower, upper)
 
@@ -84,6 +85,16 @@ class CensoringStep:
         return self.first.notes + [Note(IdentificationWarning, text)] * bool(abs(implied - share) > _CONTRADICTION)
 
 
+def _on_all_rows(influence: Array | None, limited: Mask) -> Array | None:
+    """A row with no limit has no influence on the first step."""
+    if influence is None:
+        return None
+    known = np.append(limited, np.ones(influence.shape[1] - limited.sum(), dtype=bool))
+    padded = np.zeros((len(influence), len(known)))
+    padded[:, known] = influence
+    return padded
+
+
 def _rename(text: str, equation: Equation) -> str:
     for k, name in enumerate(equation.names):
         text = text.replace(f"beta[x{k}]", repr(name))
@@ -99,6 +110,6 @@ def tobit_two_step(
     labels = [*(f"beta[{name}]" for name in equation.names), "sigma"]
     root = np.hstack([second.first_step_root(), compress(second.loadings(sigma * np.sqrt(step.variance)))])
     notes = step.review(second, "sigma")
-    return Estimate(
-        "two_step", labels, second.coefficients, root, [ESTIMATED] * len(labels), covariance=COVARIANCE, notes=notes
-    )
+    estimate = Estimate("two_step", labels, second.coefficients, root, [ESTIMATED] * len(labels), notes=notes)
+    influence = None if sample.design is None else second.influence(sample.design)
+    return replace(estimate, covariance=COVARIANCE, influence=influence)

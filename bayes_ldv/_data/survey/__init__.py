@@ -1,0 +1,1 @@
+"""Survey designs: the `survey=` option, the columns that it names, and the variance of a weighted total."""

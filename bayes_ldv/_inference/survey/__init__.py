@@ -1,0 +1,1 @@
+"""Estimates under a survey design: their covariance, replicate fits, and the corrected posterior."""

@@ -1,0 +1,89 @@
+"""The design-based covariance of an estimate, from its influence: how it moves with each unit's weight."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_ldv._data.survey.design import Design, Replicated
+from bayes_ldv._errors import DataWarning, SpecificationError
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note, symmetric_root
+from bayes_ldv._inference.survey.replicates import replicate_changes
+from bayes_ldv._inference.target import Target
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.newton import Peak
+
+
+def whitened_scores(family: Family, target: Target, z: Array, axes: Array) -> Array:
+    """Each unit's score along `axes`, which are directions in z."""
+    space, likelihood = target.space, target.likelihood
+    assert family.design is not None
+    given = np.ones(family.n_units) if likelihood.weights is None else likelihood.weights
+    if not np.allclose(given, family.design.weights):
+        raise SpecificationError(f"{family.title} cannot use the 'weights' of survey=. Leave that key out.")
+    return likelihood.scores(space.parameters.for_kernels(space.theta(z))) @ (space.jacobians(z)[1] @ axes)
+
+
+def prior_share(target: Target, z: Array, axes: Array) -> Array:
+    """A root of the prior's part of the information, along `axes` on which all of it is the identity.
+
+    The sandwich keeps this part as it is. Without it, a parameter that the prior decides would have no variance.
+    """
+    space = target.space
+    if space.prior.is_flat:
+        return axes[:0].T
+    centred, moves = space.parameters.centred(space.theta(z)), space.jacobians(z)[1] @ axes
+    own = target.likelihood.information(space.parameters.basis @ centred, space.parameters.room(centred))
+    return symmetric_root(np.eye(axes.shape[1]) - moves.T @ own @ moves)
+
+
+def at_peak(estimate: Estimate, family: Family, target: Target, peak: Peak) -> Estimate:
+    """A maximum of the weighted likelihood, with or without a prior, under its design's covariance."""
+    design = family.design
+    assert design is not None
+    if not peak.converged:
+        return replace(estimate, covariance=design.description, df=design.df)
+    axes = peak.root()
+    whitened, slopes = whitened_scores(family, target, peak.z, axes), target.space.jacobians(peak.z)[2] @ axes
+    influence, notes = slopes @ whitened.T, list[Note]()
+    if isinstance(design, Replicated):
+        changes, notes = replicate_changes(design, target, peak, whitened)
+        influence = np.hstack([influence, changes])
+    estimate = replace(estimate, influence=influence, notes=estimate.notes + notes)
+    return from_influence(estimate, design, slopes @ prior_share(target, peak.z, axes))
+
+
+def from_influence(estimate: Estimate, design: Design, from_prior: Array | None = None) -> Estimate:
+    """`from_prior` is a root of the part of the covariance that no sample moves."""
+    assert estimate.influence is not None
+    by_unit, by_replicate = np.split(estimate.influence, [len(design.weights)], axis=1)
+    deviations = design.scaled(by_replicate) if isinstance(design, Replicated) else design.deviations(by_unit.T)
+    from_prior = by_unit[:, :0] if from_prior is None else from_prior
+    basis, triangle = np.linalg.qr(np.hstack([deviations, from_prior]).T)
+    estimate = replace(
+        estimate,
+        root=triangle.T,
+        loadings=basis[: deviations.shape[1]].T,
+        design_effects=design_effects(design, by_unit, triangle.T, from_prior),
+        covariance=design.description,
+        df=design.df,
+    )
+    notes = [note for note in few_psus(design, int(estimate.has(ESTIMATED).sum())) if note not in estimate.notes]
+    return replace(estimate, notes=estimate.notes + notes)
+
+
+def design_effects(design: Design, by_unit: Array, root: Array, from_prior: Array) -> Array:
+    """Each variance, over that from a simple random sample of as many units from the same population (Kish, 1965)."""
+    n = len(design.weights)
+    simple = by_unit**2 @ design.weights * n / (n - 1) + (from_prior**2).sum(axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return (root**2).sum(axis=1) / simple
+
+
+def few_psus(design: Design, n_parameters: int) -> list[Note]:
+    text = (
+        f"The design gives the rows in use only {design.rank} degree(s) of freedom, fewer than the parameters. So the "
+        f"standard errors are rough, and no more than {design.rank} restriction(s) can be tested together. Remove "
+        "terms, or widen the subpopulation."
+    )
+    return [Note(DataWarning, text)] * (design.rank < n_parameters)
