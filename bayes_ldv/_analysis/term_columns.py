@@ -1,43 +1,29 @@
-"""Which of an equation's columns, and so which parameters, a variable or a term stands for."""
+"""Which parameters a variable or a term stands for."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Collection
 
 from bayes_ldv._data.equation import Terms
 from bayes_ldv._data.formulas.parsing import Factor
 from bayes_ldv._families.base import Family
 
 
-def factors_by_column(terms: Terms) -> list[set[Factor]]:
-    """The factors that each column is the product of. A column's name joins theirs, each with its level, by colons."""
-    spelt = {factor.expression: factor for factor in terms.formula.factors}
-    any_factor = "|".join(map(re.escape, sorted(spelt, key=len, reverse=True)))
-    part = re.compile(rf"(?:^|:)({any_factor})(?:\[.*?\])?(?=$|:(?:{any_factor})(?:$|[:\[]))", re.DOTALL)
-    return [{spelt[found] for found in part.findall(name) if found} for name in terms.names]
+def factors_by_column(terms: Terms) -> dict[str, set[Factor]]:
+    """For each column of a design, the factors of the term that made it. The intercept has none."""
+    made = {name: set(term) for term in filter(None, terms.formula.factors_by_term) for name in terms.made_by(term)}
+    return {name: made.get(name, set()) for name in terms.names}
 
 
-def positions_where(family: Family, wanted: Callable[[set[Factor]], bool]) -> list[int]:
-    """The coefficients, in every equation and for every alternative, of the columns whose factors are `wanted`."""
-    found: list[int] = []
-    for block, terms in family.terms.items():
-        if terms.names:
-            positions = family.parameters.blocks[block].positions.reshape(-1, len(terms.names))
-            found += positions[:, list(map(wanted, factors_by_column(terms)))].ravel().tolist()
-    return sorted(found)
+def positions_of(family: Family, block: str, columns: Collection[str]) -> list[int]:
+    """The coefficients of these columns of one equation, for every alternative."""
+    names = family.terms[block].names
+    if not columns:
+        return []
+    positions = family.parameters.blocks[block].positions.reshape(-1, len(names))
+    return positions[:, [name in columns for name in names]].ravel().tolist()
 
 
-def variable_positions(family: Family, name: str) -> list[int]:
-    """Every coefficient that a column of the data enters: its levels, powers, splines and interactions."""
-    return positions_where(family, lambda factors: any(name in factor.columns for factor in factors))
-
-
-def term_positions(family: Family, term: str) -> list[int]:
-    """The coefficients of one term as the formula has it, such as bs(x, df=4) or region:x, in any order of factors."""
-
-    def parts(text: str) -> list[str]:
-        return sorted(re.sub(r"[\s`]", "", text).replace('"', "'").split(":"))
-
-    def is_the_term(factors: set[Factor]) -> bool:
-        return bool(factors) and parts(":".join(factor.expression for factor in factors)) == parts(term)
-
-    return positions_where(family, is_the_term)
+def entered_positions(family: Family, name: str) -> list[int]:
+    """Every coefficient that a variable, a factor or a term enters, in every equation."""
+    return sorted(
+        k for block, terms in family.terms.items() for k in positions_of(family, block, terms.entered_by(name))
+    )

@@ -167,8 +167,8 @@ class Fit[M]:
             or no censoring) or ``'probability'`` (of the event, of each category, of selection or of no censoring).
             The table's caption says which was predicted.
         pattern, regime
-            In a selection system: the values of the rules to condition on, such as ``[1, None]``, and the regime whose
-            outcome to predict.
+            In a selection system: the values of the rules to condition on, such as ``[1, None]`` or
+            ``{'union': 'yes'}``, and the regime whose outcome to predict.
         progress
             Whether a posterior shows a progress bar in a long wait.
         """
@@ -187,6 +187,7 @@ class Fit[M]:
         elasticity: bool | str = False,
         discrete: bool | Mapping[str, tuple[Any, Any]] = False,
         split: bool = False,
+        difference: Any = None,
         pattern: Any = None,
         regime: Any = None,
         progress: bool = True,
@@ -216,10 +217,13 @@ class Fit[M]:
             True for the change from 0 to 1 in each dummy, or chosen changes such as ``{'educ': (12, 16)}``.
         split
             Split the effect on the conditional mean into a direct part and one through each selection rule.
+        difference
+            A column of `by` or `at`, or another level of the index. Each row is then a difference from that level's
+            first value, with a test. ``{'city': 1}`` chooses the base, and two names give a difference of differences.
         """
         quantity = Quantity.of(self._result.family, what, split=split, pattern=pattern, regime=regime)
         options: dict[str, Any] = {"rows": rows, "level": level, "elasticity": elasticity, "discrete": discrete}
-        return effects(self._result, quantity, variables, at, by, progress=progress, **options)
+        return effects(self._result, quantity, variables, at, by, difference=difference, progress=progress, **options)
 
     def margins(
         self,
@@ -229,6 +233,7 @@ class Fit[M]:
         *,
         rows: Any = None,
         level: float = 0.95,
+        difference: Any = None,
         pattern: Any = None,
         regime: Any = None,
         progress: bool = True,
@@ -238,7 +243,7 @@ class Fit[M]:
         The arguments are those of `effects`. The index has a level for each column in `at` and `by`.
         """
         quantity = Quantity.of(self._result.family, what, pattern=pattern, regime=regime)
-        return margins(self._result, quantity, at, by, rows=rows, level=level, progress=progress)
+        return margins(self._result, quantity, at, by, rows=rows, level=level, difference=difference, progress=progress)
 
     def treatment_effects(
         self,
@@ -247,14 +252,16 @@ class Fit[M]:
         by: str | Sequence[str] | None = None,
         *,
         level: float = 0.95,
+        difference: Any = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """The outcome in the `treated` regime less that in `control`: 1 less 0 in a switching model.
+        """The outcome in the `treated` regime less that in `control`. The caption names both.
 
         ATE averages over everyone. ATT and ATU average over the rows of each regime, given the choices that they made,
-        so they include selection on the gain.
+        so they include selection on the gain. In a switching model, name a regime by the rule's own value; the later
+        value is treated by default. `difference` is as in `effects`.
         """
-        return treatment_effects(self._result, treated, control, by, level, progress)
+        return treatment_effects(self._result, treated, control, by, level, progress, difference)
 
     def willingness_to_pay(
         self, cost: str, variables: str | Sequence[str] | None = None, *, level: float = 0.95

@@ -14,6 +14,7 @@ from bayes_ldv._data.formulas.parsing import parse
 from bayes_ldv._data.frames import plain, require_column
 from bayes_ldv._data.given_columns import column_names
 from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._families.selection.coding import AmbiguousValueError, as_codes
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.atomic import FilePath, as_path, write_bytes
 from bayes_ldv._reporting.saved import estimates
@@ -94,7 +95,12 @@ def _rebuild(stream: BinaryIO) -> tuple[Specification, Result]:
     if "revision" not in records["data"]:
         frame, options = _as_first_understood(factory, frame, options)
     specification = Specification(FACTORIES[factory], options)
-    family = specification.family(frame)
+    try:
+        family = specification.family(frame)
+    except AmbiguousValueError:
+        # Only a version that read every pattern as codes can have saved such a fit.
+        specification = specification.changed(regimes=as_codes(options.get("regimes")))
+        family = specification.family(frame)
     if len(family.sample) != len(frame):
         raise UnreadableError("Its model no longer uses all of the rows that it was fitted on. Fit it again.")
     family.sample.dropped.update(records["data"]["dropped"])

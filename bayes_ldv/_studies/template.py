@@ -1,6 +1,6 @@
 """The user's model as a recipe for the same model on other data, with the checks that it really is the same."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -85,9 +85,10 @@ class Template:
             frame[family.unit_ids.name] = pd.factorize(copies * family.n_units + family.units[rows])[0]
         return frame
 
-    def rebuilt(self, frame: pd.DataFrame, rows: Indices | None = None) -> Family:
+    def rebuilt(self, frame: pd.DataFrame, rows: Indices | None = None, renamed: Sequence[str] = ()) -> Family:
         """The family on a frame that has the regressors of the template's `rows`, which are all of them by default.
 
+        The columns `renamed` have other values than in those rows.
         A `DataError` is bad luck with this data set. A `SpecificationError` means that the study cannot be trusted.
         """
         family, own = self.build(frame), self.family
@@ -102,12 +103,12 @@ class Template:
             changed = [label for label in wanted if label not in labels] or wanted
             raise DataError(f"A level or a pattern does not occur in this data set, which changes {listing(changed)}.")
         for block, terms in family.terms.items():
-            expected = own.terms[block].columns
-            if rows is None and {response.name for response in own.responses}.intersection(terms.formula.columns):
-                # Another equation's response is a regressor here, and was simulated too.
+            # Another equation's response may be a regressor here, and was then simulated too.
+            moved = {response.name for response in own.responses} if rows is None else set(renamed)
+            expected = [old if rows is None else old[rows] for old in own.terms[block].columns]
+            if moved.intersection(terms.formula.columns):
                 expected = list(own.terms[block].matrix(frame, lenient=True).T)
             for name, new, old in zip(terms.names, terms.columns, expected, strict=True):
-                old = old if rows is None else old[rows]
                 if len(new) != len(old):
                     raise SpecificationError(
                         f"Simulated data have {len(new):,} rows, and the model {len(old):,}. Keep the model's rows."

@@ -95,3 +95,21 @@ def test_a_rule_reached_through_either_of_two_is_questioned():
     frame = pd.DataFrame({"a": a, "b": b, "c": c & (a | b)}).astype(int)
     with pytest.warns(ldv.DataWarning, match=r"No row has \(a = 0, b = 0, c = 1\)"):
         ldv.multivariate_probit(["a ~ 1", "b ~ 1", "c ~ 1"], frame)
+
+
+def test_a_labelled_rule_goes_by_its_codes_and_its_labels(tmp_path):
+    frame = recoded(simulated("switching").astype({"a": int}), a=(2, 1))[["y", "x", "z", "a"]]
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels={"a": {1: "trained", 2: "not"}})
+    fit = ldv.switching("y ~ x", ldv.read(tmp_path / "a.dta"), selection="a ~ x + z").two_step()
+    for table in (fit.treatment_effects("trained"), fit.treatment_effects(1, 2), fit.treatment_effects("a = 1")):
+        assert_allclose(table, switching((0, 1)).treatment_effects(), rtol=1e-4)
+    with pytest.raises(ldv.SpecificationError, match="could mean"):
+        fit.treatment_effects(treated=1)
+
+
+def test_a_fit_saved_when_patterns_were_only_codes_keeps_its_meaning(two_rules, tmp_path):
+    frame = recoded(two_rules, a=(1, 2), b=(1, 2))
+    fit = ldv.multi_selection("y ~ x", frame, selection=RULES, regimes={"p": [[2, 2]]}).two_step()
+    fit._specification = fit._specification.changed(regimes={"p": [[1, 1]]})
+    fit.save(tmp_path / "old.nc")
+    assert_allclose(ldv.load(tmp_path / "old.nc").margins(), fit.margins())

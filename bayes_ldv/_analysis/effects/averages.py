@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._analysis.effects.differences import Pairs, Piece, difference_table, is_asked
 from bayes_ldv._analysis.effects.evaluation_rows import (
     EvaluationRows,
     distinct,
@@ -28,8 +29,6 @@ from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Mask
-
-type Pairs = list[tuple[str, Any]]
 
 _FORMS = {"dydx": "effect on", "eyex": "elasticity of", "eydx": "effect on log", "dyex": "effect of log x on"}
 
@@ -79,7 +78,10 @@ class Averages:
 
     def effect(self, name: str, change: Number | Contrast, where: Mask | None) -> Function:
         """The average effect of moving a column in the rows `where`, as a function of the parameters."""
-        population, sets = self.population, self.population.sets
+        population, sets, wanted = self.population, self.population.sets, self.usable
+        if sets is not None and where is not None and self.form.startswith("ey"):
+            # A case without the changed alternative has no cross elasticity, just as it has no own one.
+            wanted = wanted & (np.bincount(sets.case, where) > 0)[sets.case]
         filled = plain(population.frame[name]).notna().to_numpy()
         if isinstance(change, Contrast):
             ends, multiplier = (change.start, change.end), np.ones(len(self.usable))
@@ -99,8 +101,8 @@ class Averages:
         def by_row(theta: Array) -> Array:
             return multiplier * (np.log(high(theta) / low(theta)) if in_logs else high(theta) - low(theta))
 
-        usable = self.usable & np.isfinite(by_row(self.theta)).all(axis=1)
-        if lost := int(population.worst_copy(self.usable & ~usable)[1].sum()):
+        usable = wanted & np.isfinite(by_row(self.theta)).all(axis=1)
+        if lost := int(population.worst_copy(wanted & ~usable)[1].sum()):
             self.problems.append(
                 f"The effect of {name!r} leaves out {lost:,} row(s) with no derivative, such as a square root at 0. "
                 f"For a change of a given size, pass discrete={{{name!r}: (from, to)}}."
@@ -168,17 +170,17 @@ def _report(problems: list[str]) -> None:
         warn(text, DataWarning)
 
 
-def _one_effect(averages: Averages, move: _Move, summarise: Uncertainty) -> Array:
+def _effect(averages: Averages, move: _Move) -> Function:
     sets = averages.population.sets
     where = None if sets is None or move.alternative is None else sets.alternative == move.alternative
     try:
-        return summarise(averages.effect(move.name, move.change, where))
+        return averages.effect(move.name, move.change, where)
     except DataError as error:
         if not isinstance(move.change, Contrast):
             raise
         # One equation has never seen this level.
         averages.problems.append(f"The contrast {move.change.label} of {listing([move.name])} is NaN. {error}")
-        return np.full((len(averages.keys()), len(COLUMNS)), np.nan)
+        return lambda _: np.full(len(averages.keys()), np.nan)
 
 
 def effects(
@@ -192,6 +194,7 @@ def effects(
     level: float = 0.95,
     elasticity: bool | str = False,
     discrete: Any = False,
+    difference: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     family, form = result.family, _form(elasticity, quantity)
@@ -199,9 +202,19 @@ def effects(
         raise SpecificationError(
             "There is no variable here whose effect can be given. Check the formula and variables=."
         )
+    everywhere = populations(quantity, rows, by, at)
+    if is_asked(difference):
+        with np.errstate(all="ignore"):
+            each = [Averages(result, quantity, population, form) for population in everywhere]
+            pieces = [
+                Piece(_effect(own, move), own.keys(*move.key(family)), getattr(move.change, "label", ""))
+                for own in each
+                for move in moves
+            ]
+        _report([text for own in each for text in own.problems])
+        return difference_table(result, pieces, difference, f"{_FORMS[form]} {each[0].description}", level, progress)
     derivatives = [move.name for move in moves if isinstance(move.change, Number) and form == "dydx"]
     shortcut = IndexSlopes(family, quantity.what, derivatives)
-    everywhere = populations(quantity, rows, by, at)
     parts = len(everywhere) * (len(moves) - len(shortcut.names) + bool(shortcut.names))
     keys: list[Pairs] = []
     values, labels, problems = [], [], []
@@ -212,7 +225,7 @@ def effects(
                 together = summarise(shortcut.function(averages.predictor.evaluate, averages.averager(), result.theta))
                 shared = dict(zip(shortcut.names, together, strict=True))
             for move in moves:
-                own = shared[move.name] if move.name in shared else _one_effect(averages, move, summarise)
+                own = shared[move.name] if move.name in shared else summarise(_effect(averages, move))
                 values.append(own.reshape(-1, len(COLUMNS)))
                 keys += averages.keys(*move.key(family))
                 labels += [getattr(move.change, "label", "")] * len(values[-1])
@@ -238,9 +251,16 @@ def margins(
     *,
     rows: Any = None,
     level: float = 0.95,
+    difference: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     everywhere = populations(quantity, rows, by, at, show_all=True)
+    if is_asked(difference):
+        with np.errstate(all="ignore"):
+            each = [Averages(result, quantity, population) for population in everywhere]
+        _report([text for own in each for text in own.problems])
+        pieces = [Piece(_level(own), own.keys()) for own in each]
+        return difference_table(result, pieces, difference, each[0].description, level, progress)
     keys, values, problems = [], [], []
     with np.errstate(all="ignore"), Uncertainty(result, level, parts=len(everywhere), progress=progress) as summarise:
         for population in everywhere:

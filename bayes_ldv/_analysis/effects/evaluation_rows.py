@@ -16,6 +16,7 @@ from bayes_ldv._data.formulas.parsing import Factor
 from bayes_ldv._data.frames import level_name, numbers, require_column
 from bayes_ldv._data.given_columns import column_names
 from bayes_ldv._data.labels import Label
+from bayes_ldv._data.responses import position_of
 from bayes_ldv._data.sample import identifiers
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
@@ -286,9 +287,23 @@ def _target(population: EvaluationRows, key: Any) -> tuple[str, Mask | None, str
     require_regressor(family, name, "at=", other_inputs(family))
     if sets is None or alternative is None:
         return name, None, name
-    if (label := level_name(alternative)) not in sets.labels:
-        raise SpecificationError(f"at= names the alternative {alternative!r}. {suggestion(label, sets.labels)}")
-    return name, sets.alternative == sets.labels.index(label), f"{name}[{label}]"
+    place = position_of(alternative, sets.labels, "at=")
+    return name, sets.alternative == place, f"{name}[{sets.labels[place]}]"
+
+
+def _targets(population: EvaluationRows, keys: Sequence[Any]) -> list[tuple[str, Mask | None, str]]:
+    """In whatever order they come, a key for a whole attribute leaves the alternatives that have their own."""
+    targets = [_target(population, key) for key in keys]
+    labels = [label for _, _, label in targets]
+    for k, (name, where, label) in enumerate(targets):
+        if labels.count(label) > 1:
+            raise SpecificationError(f"at= sets {label} twice. Keep one of its keys.")
+        taken = [rows for other, rows, _ in targets if other == name and rows is not None]
+        if where is None and taken:
+            if not (rest := ~np.any(taken, axis=0)).any():
+                raise SpecificationError(f"at= sets {name!r} for every alternative, and again for all. Remove one.")
+            targets[k] = name, rest, f"{name}[others]"
+    return targets
 
 
 def populations(
@@ -298,8 +313,7 @@ def populations(
     means, values = read_at(at)
     population = _grouped(quantity, rows, by)
     found = [population.at_means([key for key in values if isinstance(key, str)]) if means else population]
-    for key, given in values.items():
-        name, where, label = _target(found[0], key)
+    for (name, where, label), given in zip(_targets(found[0], list(values)), values.values(), strict=True):
         grid = distinct(given)
         if not grid:
             raise SpecificationError(f"at= gives no value for {name!r}. Give at least one.")

@@ -10,7 +10,7 @@ from bayes_ldv._analysis.chi_square import TestResult
 from bayes_ldv._analysis.expressions import Expression, Node, named
 from bayes_ldv._analysis.hypotheses.derived import STEP, lacking, of_params, stacked, with_value
 from bayes_ldv._analysis.nulls import null_values
-from bayes_ldv._analysis.term_columns import term_positions, variable_positions
+from bayes_ldv._analysis.term_columns import entered_positions
 from bayes_ldv._analysis.uncertainty import Function, slopes
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, FIXED
@@ -22,7 +22,8 @@ def _whole(name: str, result: Result) -> list[int]:
     family, labels = result.family, result.estimate.labels
     if name in labels or name in family.parameters.blocks:
         return named(name, labels)
-    return variable_positions(family, name.strip(" `")) or named(name, labels) or term_positions(family, name)
+    entered = entered_positions(family, name.strip())
+    return entered if name.strip(" `") in family.variables else named(name, labels) or entered
 
 
 def _restrictions(given: Any, result: Result) -> tuple[list[str], list[Node]]:

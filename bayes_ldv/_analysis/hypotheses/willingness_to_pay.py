@@ -53,7 +53,7 @@ def _changes(family: Conditional, cost: str, variables: Any) -> dict[str, Array]
     terms, attributes = family.terms["beta"], [name for name in _columns(family) if is_attribute(family, name)]
     if variables is None:
         variables = []
-        for column, factors in zip(terms.names, factors_by_column(terms), strict=True):
+        for column, factors in factors_by_column(terms).items():
             read = [name for name in [*attributes, cost] if any(name in each.columns for each in factors)]
             variables += [name for name in read or [column] if name != cost]
     found: dict[str, Array] = {}

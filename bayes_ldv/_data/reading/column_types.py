@@ -21,6 +21,7 @@ from bayes_ldv._errors import DataError, SpecificationError, suggestion
 _TRUE = ("true", "wahr", "vrai", "verdadero", "истина")
 _FALSE = ("false", "falsch", "faux", "falso", "ложь")
 _EXACT_INTEGERS = 2.0**53
+_PROBED_SPELLINGS = 5000
 
 
 def typed_frame(
@@ -99,6 +100,8 @@ def _numbers(name: str, cells: pa.Array, style: NumberFormat, options: Options, 
             if options.thousands is None:
                 log.notes.append(f"Took {separator!r} in {name!r} to separate thousands; if not, pass thousands=.")
     if cells.null_count == len(cells) or not _are_whole(cells):
+        if name not in (options.types or {}):
+            _note_merged_spellings(name, cells[:_PROBED_SPELLINGS], floats[:_PROBED_SPELLINGS], log)
         return pd.Series(floats.to_numpy(zero_copy_only=False, writable=True))
     padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
     largest = pc.max(pc.abs(floats)).as_py()
@@ -113,6 +116,21 @@ def _numbers(name: str, cells: pa.Array, style: NumberFormat, options: Options, 
         return pd.Series(floats.to_numpy(zero_copy_only=False, writable=True))
     integers = (floats if largest < _EXACT_INTEGERS else pc.ascii_ltrim(cells, "+")).cast(pa.int64())
     return pd.Series(integers.to_pylist(), dtype="Int64") if cells.null_count else pd.Series(integers.to_numpy().copy())
+
+
+def _note_merged_spellings(name: str, cells: pa.Array, floats: pa.Array, log: ReadLog) -> None:
+    """Ids such as 1.1 and 1.10, the first and the tenth member of a household, are one number."""
+    if pc.count_distinct(cells) == pc.count_distinct(floats):
+        return
+    # A whole number means the same with or without its point.
+    spellings = pd.Series(pc.replace_substring_regex(cells, r"^\+|\.0*$|^-(0)\.?0*$", r"\1").to_pandas())
+    distinct = spellings.set_axis(floats.to_numpy(zero_copy_only=False)).dropna().drop_duplicates()
+    if len(merged := distinct.index[distinct.index.duplicated()]):
+        first, second, *_ = distinct[distinct.index == merged[0]]
+        log.notes.append(
+            f"In {name!r}, {first} and {second} are read as the same number. If they are different identifiers, pass "
+            f"types={{{name!r}: 'text'}}."
+        )
 
 
 def _are_whole(cells: pa.Array) -> bool:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.frames import as_frame, level_name, plain, require_column
+from bayes_ldv._data.id_matching import places_among
 from bayes_ldv._data.sample import id_names, identifiers
 from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._families.choice.availability import on_offer
 from bayes_ldv._numerics.compiler import Array, Indices
 
 
@@ -19,12 +21,13 @@ class ChoiceSets:
         self.case, self.ids = identifiers(frame, case, "case=")
         codes, found = identifiers(frame, alternative, "alternative=")
         self.labels = id_names(found) if labels is None else list(labels)
-        if unknown := [label for label in id_names(found) if label not in self.labels]:
+        places = places_among(found, pd.Index(self.labels, dtype=object, name=alternative))
+        if unknown := id_names(found[places < 0]):
             raise DataError(
                 f"Column {alternative!r} has the level {listing(unknown)}, which the model was not fitted on: it knows "
                 f"{listing(self.labels)}. Remove those rows."
             )
-        self.alternative = pd.Index(self.labels).get_indexer(id_names(found))[codes]
+        self.alternative = places[codes]
         self.sizes = np.bincount(self.case)
         if (repeated := pd.Index(self.case * len(self.labels) + self.alternative).duplicated()).any():
             row = repeated.argmax()
@@ -83,12 +86,15 @@ def wide_to_long(
         For each new column, where its values are: a template such as ``{"cost": "cost_{}"}``, or a column for each
         alternative, such as ``{"cost": {"car": "fuel", "bus": "fare"}}``. ``["cost"]`` is short for the first.
     available : str or dict, optional
-        Columns, given likewise, that are 0 or false where an alternative is not on offer. Those rows are left out.
+        Columns, given likewise, that are 0, false, 'no' or empty where an alternative is not on offer. Those rows are
+        left out. Of two other values, the one that the chosen alternatives have means on offer.
     case, alternative, chosen : str
         Names for the new columns. If `data` has a column `case`, it is kept as the id; otherwise rows are numbered.
     """
     frame, labels = as_frame(data).reset_index(drop=True), [level_name(label) for label in alternatives]
     require_column(frame, choice, "choice=")
+    if len(set(labels)) < len(labels):
+        raise SpecificationError(f"alternatives= lists one twice: {listing(labels)}. List each once.")
     sources = dict(varying) if isinstance(varying, Mapping) else {name: name + "_{}" for name in varying}
 
     def columns_of(source: str | Mapping[Any, str], role: str) -> list[str]:
@@ -113,7 +119,8 @@ def wide_to_long(
         raise SpecificationError(f"The data already have a column {listing(clash)}. Rename it, or choose another name.")
     if case not in common.columns:
         common.insert(0, case, np.arange(1, len(frame) + 1))
-    parts = []
+    was_chosen, parts = np.column_stack([picked == label for label in labels]), []
+    kept = on_offer(frame, offered, was_chosen) if offered else np.ones_like(was_chosen)
     for k, label in enumerate(labels):
         flag = (
             (picked == label).astype(float).mask(picked.isna())
@@ -123,6 +130,6 @@ def wide_to_long(
         part = common.assign(
             **{alternative: label, chosen: flag}, **{name: frame[names[k]] for name, names in wide.items()}
         )
-        parts.append(part[frame[offered[k]].fillna(0).astype(bool)] if offered else part)
+        parts.append(part[kept[:, k]])
     long = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
     return long.assign(**{alternative: pd.Categorical(long[alternative], labels)})

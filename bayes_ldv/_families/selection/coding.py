@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.frames import level_name
+from bayes_ldv._data.labels import Label
 from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import SpecificationError, listing, suggestion
 from bayes_ldv._families.selection.patterns import UNSEEN, Pattern, completions
@@ -126,9 +127,11 @@ class Coding:
         return _Reading(code, code) if own is None and text in ("False", "True", ".") else _Reading(own, code)
 
     def _own(self, k: int, text: str) -> int | None:
-        labels = [label.strip() for label in self.rules[k].labels]
-        if text in labels:
-            return labels.index(text)
+        labels = self.rules[k].labels
+        codes = [level_name(label.code) if isinstance(label, Label) else None for label in labels]
+        for names in ([label.strip() for label in labels], codes):
+            if text in names:
+                return names.index(text)
         return _SIDES.get(text) if is_zero_one(self.rules[k]) else None
 
     def _settle(self, k: int, reading: _Reading, ways: set[str], role: str) -> int:

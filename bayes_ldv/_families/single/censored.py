@@ -23,6 +23,9 @@ from bayes_ldv._numerics.truncation import log_mass_and_mean
 
 # In standard deviations of the outcome, and in rows.
 _NEAR_MISS, _LEAST_PILE = 0.01, 3
+# A limit is out of reach if the gap to the nearest value is several times the range of the nearest ten. Where rows do
+# run up to a limit, that has a chance of 4 ** -9.
+_NEAREST, _OUT_OF_REACH = 10, 3.0
 
 
 class Limited(Continuous):
@@ -39,6 +42,7 @@ class Limited(Continuous):
         response = responses.continuous(parsed.response.evaluate(self.sample.frame))
         y = snap(snap(response.values, self.lower), self.upper)
         self.responses = [responses.Response(response.name, y)]
+        self._is_transformed = not parsed.response.is_column
         return y
 
     def _refuse(self, bad: Mask, where: str, remedy: str) -> None:
@@ -47,8 +51,39 @@ class Limited(Continuous):
             raise DataError(
                 f"{response.name!r} is {where} in {bad.sum()} row(s): in row {row_name(self.sample.frame, row)} it is "
                 f"{response.values[row]:g}, with limits {self.lower[row]:g} and {self.upper[row]:g}. {remedy} "
-                "lower= is 0 unless given: pass lower=None for no lower limit."
+                f"{self._units}lower= is 0 unless given: pass lower=None for no lower limit."
             )
+
+    @property
+    def _units(self) -> str:
+        name = self.responses[0].name
+        return f"A limit is in the units of {name}, not of the column it is made from. " * self._is_transformed
+
+    @property
+    def _sides(self) -> dict[str, Array]:
+        return {"lower": self.lower, "upper": self.upper}
+
+    def _unreached(self, side: str) -> list[str]:
+        """A limit that does nothing, since the rows end, or pile up, well short of it."""
+        y, limit = self.responses[0].values, self._sides[side]
+        bounded = np.isfinite(limit)
+        gaps, place = np.unique(np.abs(y - limit)[bounded], return_inverse=True)
+        if len(gaps) < 2 or gaps[0] == 0:
+            return []
+        counts = np.bincount(place, self.sample.frequencies[bounded])
+        is_piled = (place == 0).sum() >= _LEAST_PILE and counts[0] > 2 * counts[1:_NEAREST].max()
+        is_far = len(gaps) >= _NEAREST and gaps[0] > _OUT_OF_REACH * (gaps[_NEAREST - 1] - gaps[0])
+        row = np.flatnonzero(bounded)[place.argmin()]
+        # A tobit's default limit of 0 is the same in any units, and does no harm where nothing piles up.
+        is_default = isinstance(self, Tobit) and limit[row] == 0 and not self._is_transformed
+        if not (is_piled and isinstance(self, Tobit)) and (is_default or not is_far):
+            return []
+        pile = f", in {(place == 0).sum():,} rows" * bool(is_piled)
+        return [
+            f"No row comes near {side}={limit[row]:g}: the nearest value of {self.responses[0].name!r} is "
+            f"{y[row]:.10g}{pile}. So that limit does nothing, and may be in other units. {self._units}Correct it, or "
+            f"pass {side}=None."
+        ]
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         if what == "latent":
@@ -94,12 +129,14 @@ class Tobit(Limited):
             f"No value of {self.responses[0].name!r} is censored {self.limits.describe()}, so this is a linear "
             "regression. Check the limits."
         )
-        texts = [*self._near_misses("lower", self.lower), *self._near_misses("upper", self.upper)]
-        return [Note(DataWarning, each) for each in texts or [text] * bool(self.uncensored.all())]
+        texts = [each for side in self._sides for each in self._near_misses(side) or self._unreached(side)]
+        if self.uncensored.all() and not any(map(self._near_misses, self._sides)):
+            texts = [" ".join([text, *texts])]
+        return [Note(DataWarning, each) for each in texts]
 
-    def _near_misses(self, side: str, limit: Array) -> list[str]:
+    def _near_misses(self, side: str) -> list[str]:
         """A limit that was typed with too few digits censors nothing, and leaves a pile of rows just inside it."""
-        y = self.responses[0].values
+        y, limit = self.responses[0].values, self._sides[side]
         gaps = np.abs(y - limit)
         nearest = gaps.argmin()
         if not 0 < gaps[nearest] < _NEAR_MISS * y.std() or (pile := (y == y[nearest]).sum()) < _LEAST_PILE:
@@ -133,6 +170,9 @@ class Truncated(Limited):
 
     def facts(self) -> dict[str, str]:
         return {"Truncated": self.limits.describe()} | super().facts()
+
+    def notes(self) -> list[Note]:
+        return [Note(DataWarning, text) for side in self._sides for text in self._unreached(side)]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         """Invert the CDF in logs, from the nearer tail, so that rows far beyond a limit still get a draw."""

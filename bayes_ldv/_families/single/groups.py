@@ -11,6 +11,7 @@ from bayes_ldv._data.columns import Column
 from bayes_ldv._data.equation import Terms
 from bayes_ldv._data.formulas.parsing import Formula, Need
 from bayes_ldv._data.frames import is_numeric, level_name, refuse_numbers_as_text, require_column
+from bayes_ldv._data.id_matching import places_among
 from bayes_ldv._data.sample import Sample, identifiers
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
 from bayes_ldv._numerics.compiler import Array
@@ -117,7 +118,7 @@ class Groups:
         if not self._sources or (self.column not in frame.columns and set(self._sources) <= set(frame.columns)):
             return frame
         codes, ids = identifiers(frame, self.column, "group=")
-        known = self.ids.get_indexer(ids)
+        known = places_among(ids, self.ids)
         own = self._means if (known >= 0).all() else self._means_of(frame, codes, np.ones(len(frame)))
         new = np.zeros_like(known) if own is self._means else np.arange(len(ids))
         return frame.assign(
