@@ -52,6 +52,7 @@ from bayes_ldv._numerics.native.words import integers as integers
 from bayes_ldv._numerics.native.words import keep as keep
 from bayes_ldv._numerics.native.words import prefer_wide_vectors
 from bayes_ldv._numerics.native.words import scratch as scratch
+from bayes_ldv._numerics.native.words import viewer as viewer
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.int64]

@@ -129,6 +129,9 @@ class Likelihood:
         self.segments = [pack(segment, units, batches) for segment in segments if len(segment.rows)]
         self.n_parameters, self.n_units, self.weights, self.constants = n_parameters, n_units, weights, constants
         self.constant = 0.0 if constants is None else float(np.sum(constants * (1 if weights is None else weights)))
+        last = max((segment.link_parameter.max(initial=-1) for segment in self.segments), default=-1)
+        if last >= n_parameters:
+            raise TypeError(f"A segment reads position {last}, and there are {n_parameters} parameters.")
         most = max((segment.kernel.n_indices + segment.kernel.n_shared for segment in self.segments), default=0)
         self.compiled = CompiledLikelihood(
             segments=self.segments, most_inputs=most, n_parameters=n_parameters, n_units=n_units

@@ -57,7 +57,7 @@ def _fault(n_rows: int, role: str, value: Any) -> str | None:
         return None if fits else f"an Index of {n_rows} rows"
     if role == SHARED:
         return None if isinstance(value, int | np.integer) and value >= 0 else "a parameter's position"
-    return None if np.shape(value) == (n_rows,) else f"{n_rows} numbers, one for each row"
+    return None if np.shape(value) == (n_rows,) else f"a vector of {n_rows} numbers"
 
 
 class PackedSegment(Record):

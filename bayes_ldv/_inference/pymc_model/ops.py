@@ -13,8 +13,8 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from bayes_ldv._numerics.compiler import Array, address_of, at, call_routine, keep
-from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.compiler import Array, viewer
+from bayes_ldv._numerics.likelihood import CompiledLikelihood, Likelihood
 
 
 class UnitLoglik(Op):
@@ -58,21 +58,19 @@ class WeightedScore(Op):
 def _call_natively(op: UnitLoglik | WeightedScore, **_: Any) -> tuple[Any, None]:
     """The code holds addresses that are valid in this process only, so it has no cache key."""
     likelihood = op.likelihood
-    evaluate, context = likelihood.evaluate.address, address_of(likelihood.context)
+    view, address = viewer(CompiledLikelihood), likelihood.compiled.address
     n_units, n_parameters = likelihood.n_units, likelihood.n_parameters
 
     @numba.njit
     def by_unit(parameters: Array) -> Array:
-        point, gradient, values = parameters.copy(), np.zeros(n_parameters), np.zeros(n_units)
-        call_routine(evaluate, (context, at(point), 0, at(gradient), at(values), 0))
-        keep((point, gradient))
+        values = np.zeros(n_units)
+        view(address).evaluate(parameters.copy(), gradient=np.zeros(n_parameters), by_unit=values)
         return values
 
     @numba.njit
     def score(parameters: Array, weights: Array) -> Array:
-        point, factors, gradient = parameters.copy(), weights.copy(), np.zeros(n_parameters)
-        call_routine(evaluate, (context, at(point), at(factors), at(gradient), 0, 0))
-        keep((point, factors))
+        gradient = np.zeros(n_parameters)
+        view(address).evaluate(parameters.copy(), weights.copy(), gradient)
         return gradient
 
     function: Any = by_unit if isinstance(op, UnitLoglik) else score

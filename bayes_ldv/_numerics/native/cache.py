@@ -7,6 +7,7 @@ import pickle
 import re
 import sys
 import uuid
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,15 +22,23 @@ _IMPORT = re.compile(r"^from (bayes_ldv\._numerics[\w.]*) import (\([^)]*|.*)", 
 _CHECKSUM_BYTES = 32
 
 
-@cache
-def source_digest(path: Path) -> str:
+def digest_of(modules: Iterable[str]) -> str | None:
+    """A hash of these modules as they are now, or None if one has no source file, as at a prompt."""
+    paths = [Path(getattr(sys.modules.get(module), "__file__", None) or "") for module in modules]
+    return "".join(map(_digest, paths)) if all(path.suffix == ".py" and path.is_file() for path in paths) else None
+
+
+def _digest(path: Path) -> str:
     """A hash of a file's text and of all the numerics that it imports, wherever they are installed."""
     source, imported = path.read_text(encoding="utf-8"), []
     for module, names in _IMPORT.findall(source):
         place = _PACKAGE_PARENT.joinpath(*module.split("."))
         imported += [place / name for name in re.findall(r"\w+", names)] if place.is_dir() else [place]
     files = [file for place in imported if (file := place.with_suffix(".py")).is_file()]
-    return hashlib.sha256("".join([source, *map(source_digest, files)]).encode()).hexdigest()[:16]
+    return hashlib.sha256("".join([source, *map(_imported_digest, files)]).encode()).hexdigest()[:16]
+
+
+_imported_digest = cache(_digest)
 
 
 def folder() -> Path:

@@ -2,10 +2,8 @@
 
 import ctypes
 import inspect
-import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from pathlib import Path
 from types import MethodType, UnionType
 from typing import Annotated, Any, TypeAliasType, Union, get_args, get_origin, get_type_hints
 
@@ -65,9 +63,10 @@ class Routine:
         self.name = f"{self.__module__}.{(owner or function).__qualname__}"
         self._library: Any = None
         self._is_method = function.__code__.co_varnames[:1] == ("self",)
-        # Read now, since the file may be replaced before the first call. What is typed at a prompt is not cached.
-        source = Path(getattr(sys.modules.get(self.__module__), "__file__", None) or "")
-        self._digest = cache.source_digest(source) if source.suffix == ".py" and source.is_file() else None
+        # Read now, since the files may be replaced before the first call. The source does not tell apart the
+        # functions that another function makes, so those are not cached.
+        modules = dict.fromkeys([self.__module__, function.__module__])
+        self._digest = None if "<locals>" in self.name + function.__qualname__ else cache.digest_of(modules)
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.owner = self.owner or owner
@@ -100,7 +99,7 @@ class Routine:
     def address(self) -> int:
         with global_compiler_lock:
             if self._library is None:
-                context, key = cpu_target.target_context, f"{self.name}-{self._digest}".replace("<locals>", "")
+                context, key = cpu_target.target_context, f"{self.name}-{self._digest}"
                 context.refresh()
                 code = self._digest and cache.load(key)
                 self._library = context.codegen().unserialize_library(code) if code else self._compile()

@@ -35,18 +35,26 @@ _BYTES = 8
 _ALIGNMENT = 64
 # The most numbers that a scratch vector, and any other scratch array, keeps on the stack.
 _STACK_VECTOR, _STACK_ARRAY = 256, 2048
+_NO_BYTES = ctypes.c_char * 0
 
 
 def address_of(array: Any) -> int:
     """The address of an array. The caller keeps it alive for as long as the address is in use."""
-    if isinstance(array, np.ndarray):
-        if not array.flags.c_contiguous or array.itemsize != _BYTES:
-            raise TypeError("compiled routines take C-contiguous arrays of 64-bit numbers")
-        # The first way is several times quicker, but needs a buffer that can be written to.
-        if array.size and array.flags.writeable:
-            return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    if not isinstance(array, np.ndarray):
+        return int(array or 0)
+    if array.itemsize != _BYTES:
+        raise TypeError("compiled routines take arrays of 64-bit numbers")
+    return _address(array)
+
+
+def _address(array: Any) -> int:
+    try:
+        # This is several times quicker than asking NumPy, but needs a contiguous buffer that can be written to.
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))
+    except TypeError:
+        if not array.flags.c_contiguous:
+            raise TypeError("compiled routines take C-contiguous arrays") from None
         return array.ctypes.data
-    return int(array or 0)
 
 
 def advance(builder: Any, address: Any, count: Any) -> Any:
@@ -138,7 +146,7 @@ class Shaped(Kind):
     def __init__(self, *sizes: int | None, dtype: type = np.float64) -> None:
         self.sizes, self.dtype, self.width = sizes, np.dtype(dtype), 1 + sizes.count(None)
         self.type = types.Array(getattr(types, self.dtype.name), len(sizes), "C")
-        self._all_free = self.width > len(sizes)
+        self._all_free, self._empty = self.width > len(sizes), (0,) * self.width
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Shaped) and (self.sizes, self.dtype) == (other.sizes, other.dtype)
@@ -151,13 +159,13 @@ class Shaped(Kind):
 
     def encode(self, value: Any) -> Sequence[int]:
         if value is None and self.sizes[0] is None:
-            return (0,) * self.width
+            return self._empty
         if isinstance(value, np.ndarray) and value.dtype == self.dtype and value.ndim == len(self.sizes):
             if self._all_free:
-                return address_of(value), *value.shape
+                return _address(value), *value.shape
             pairs = list(zip(self.sizes, value.shape, strict=True))
             if all(fixed in (None, size) for fixed, size in pairs):
-                return address_of(value), *(size for fixed, size in pairs if fixed is None)
+                return _address(value), *(size for fixed, size in pairs if fixed is None)
         found = f"{value.dtype} {value.shape}" if isinstance(value, np.ndarray) else type(value).__name__
         raise TypeError(f"expected {self}, not {found}")
 
@@ -425,6 +433,17 @@ def _view(dtype: Any) -> Any:
 
 
 floats, integers = _view(types.float64), _view(types.int64)
+
+
+def viewer(record: Any) -> Any:
+    """A function for compiled code, from the address of a record of this class to the record."""
+    reference = Reference(record)
+
+    @intrinsic
+    def view(typing: Any, address: Any) -> Any:
+        return reference.type(types.int64), lambda context, builder, _, words: reference.unpack(context, builder, words)
+
+    return view
 
 
 def _caller(returns: Any) -> Any:
