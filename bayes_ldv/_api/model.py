@@ -19,6 +19,7 @@ from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._families.no_answers import no_answer_notes
 from bayes_ldv._families.selection.system import SelectionSystem
+from bayes_ldv._families.weight_notes import sampling_weight_notes
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood, minimum_chi_square, posterior_mode, two_steps
 from bayes_ldv._inference.priors.joint import Prior
@@ -49,10 +50,11 @@ class Model:
         if (total := family.sample.frequencies.sum()) < _FEWEST_WEIGHTS * len(family.sample):
             text = (
                 f"The weights sum to {total:.3g} over {len(family.sample):,} rows. They count observations, so "
-                "standard errors and priors will treat the sample as that small. Rescale them to a mean of 1."
+                "standard errors and priors will treat the sample as that small. Rescale them to a mean of 1, or if "
+                "they are sampling weights, pass them in survey=."
             )
             warn(text, DataWarning)
-        for note in [*family.notes(), *no_answer_notes(family)]:
+        for note in [*family.notes(), *no_answer_notes(family), *sampling_weight_notes(family.sample)]:
             warn(note.text, note.category)
         return model
 

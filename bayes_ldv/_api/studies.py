@@ -228,7 +228,7 @@ def bootstrap(
     resampler, held = Resampler(template, cluster), held_in(estimate, len(fit.model.labels))
     refit = Refit(template, resampler, fit.method, held, measure, estimate.settings)
     params = refit.measure(fit._result)
-    rehearse(lambda: template.rebuilt(*resampler.draw(np.random.default_rng(0))[:2]))
+    rehearse(lambda: template.rebuilt(*resampler.draw(np.random.default_rng(0))[:2], renamed=resampler.renamed))
     settings = {"method": fit.method, "fix": held, "cluster": cluster, "covariance": statistic and estimate.covariance}
     run = repeat(refit, "Bootstrap", _identity(plan, template, {"statistic": statistic}, **settings), plan)
     study = Bootstrap(run, refit, params, level, on_boundary(fit._result))

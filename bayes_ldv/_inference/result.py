@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.weight_notes import sampling_weight_notes
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
@@ -40,7 +41,7 @@ class Result:
 
     @property
     def notes(self) -> list[Note]:
-        return [*self.family.notes(), *self.estimate.notes]
+        return [*self.family.notes(), *sampling_weight_notes(self.family.sample), *self.estimate.notes]
 
     @cached_property
     def likelihood(self) -> Likelihood:

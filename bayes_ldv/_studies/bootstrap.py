@@ -16,6 +16,7 @@ from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._reporting.layout import Grid, Paragraph, Part, number
+from bayes_ldv._studies.cluster_dummies import cluster_specific, naming_columns
 from bayes_ldv._studies.estimators import as_table, fit_by, non_convergence, on_boundary
 from bayes_ldv._studies.journal import Record
 from bayes_ldv._studies.runner import Run
@@ -33,10 +34,12 @@ class Resampler:
         self._template, family = template, template.family
         self._blocks = np.arange(len(family.sample)) if family.units is None else family.units
         self._counts: Indices | None = None
+        self.renamed: list[str] = []
         if cluster is not None:
             # This refuses a single cluster, and clusters that split a group or a case.
             CovarianceChoice(family, "cluster", cluster)
             self._blocks = identifiers(template.frame, cluster, "cluster=")[0]
+            self.renamed = naming_columns(family, self._blocks)
         elif family.unit_weights is not None:
             self._counts = template.counts(family.unit_weights, "The bootstrap without cluster=")
         self._sizes, self._order = np.bincount(self._blocks), np.argsort(self._blocks, kind="stable")
@@ -56,7 +59,9 @@ class Resampler:
         copies = np.repeat(np.arange(len(chosen)), sizes)
         shifts = np.cumsum(self._sizes)[chosen] - np.cumsum(sizes)
         rows = self._order[np.arange(len(copies)) + shifts[copies]]
-        return template.take(rows, copies), rows, copies
+        namesakes = self._order[np.cumsum(self._sizes) - self._sizes][copies]
+        names = template.frame[self.renamed].iloc[namesakes].reset_index(drop=True)
+        return template.take(rows, copies).assign(**dict(names.items())), rows, copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +87,7 @@ class Refit:
             ids = identifiers(frame, cluster, "cluster=")[0]
             settings["cluster"] = f"{cluster} (resampled)"
             frame[settings["cluster"]] = copies * (ids.max() + 1) + ids
-        family = self.template.rebuilt(frame, rows)
+        family = self.template.rebuilt(frame, rows, self.resampler.renamed)
         covariance = CovarianceChoice(family, settings.get("cov"), settings.get("cluster"))
         result = fit_by(self.method, family, self.template.priors, held=self.held, covariance=covariance)
         result = Result(family, result.prior, replace(result.estimate, settings=settings))
@@ -104,6 +109,7 @@ class Bootstrap(Study):
         super().__init__(Run(run.seed, records, run.events))
         self._refit, self._params, self._level = refit, params.rename("estimate"), level
         self._boundary = boundary
+        self._specific = cluster_specific(refit.template.family, refit.resampler.renamed)
         self._fits = {k: result for k, result in run.results.items() if "values" in result}
 
     def _frame(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -118,7 +124,9 @@ class Bootstrap(Study):
     def estimates(self) -> pd.DataFrame:
         """The estimates on each resample whose fit converged. NaN where it had none, as under separation."""
         rows, index = [fit["values"] for fit in self._fits.values()], pd.Index(list(self._fits), name="replication")
-        return pd.DataFrame(rows, index, self._params.index).astype(float)
+        estimates = pd.DataFrame(rows, index, self._params.index).astype(float)
+        estimates.loc[:, self._params.index.isin(self._specific)] = np.nan
+        return estimates
 
     @cached_property
     def _usable(self) -> pd.DataFrame:
@@ -163,7 +171,7 @@ class Bootstrap(Study):
         cautions, estimates = [], self.estimates
         if failed := len(self._run.errors):
             cautions.append(f"{failed:,} of {self.replications:,} resamples failed and are left out: see .failures.")
-        lacking = estimates.isna().sum()[self._params.notna()]
+        lacking = estimates.isna().sum()[self._params.notna() & ~self._params.index.isin(self._specific)]
         if lacking.any():
             counts = ", ".join(f"{label} ({count:,})" for label, count in lacking[lacking > 0].items())
             cautions.append(f"Some resamples have no estimate of {counts}.")
@@ -196,6 +204,8 @@ class Bootstrap(Study):
             "Intervals": f"{100 * self._level:g}%, percentile",
             "Failed": f"{len(self._run.errors):,}",
         }
+        if self._specific:
+            facts["No standard error"] = f"{listing(self._specific, most=3)}, which belong to single clusters"
         edges = pd.Series([label for fit in self._fits.values() for label in fit["boundary"]]).value_counts()
         if len(edges):
             facts["On the boundary"] = ", ".join(f"{label} ({count:,})" for label, count in edges.items()) + ", kept"
