@@ -26,6 +26,8 @@ is None, or that compiled code leaves out of a call, is empty. Records are froze
 
 `scratch(*shape)` is an uninitialised array that lasts until its function returns. Small ones cost no allocation.
 
+`floats` and `viewer` turn a bare address into an array or a record, for callers that are not ours.
+
 With BAYES_LDV_CHECK_BOUNDS=1 every index is checked, and one out of range is an IndexError in Python.
 """
 
@@ -42,14 +44,8 @@ from bayes_ldv._numerics.native.records import Record as Record
 from bayes_ldv._numerics.native.routines import OPTIONS
 from bayes_ldv._numerics.native.routines import Routine as Routine
 from bayes_ldv._numerics.native.words import Shaped as Shaped
-from bayes_ldv._numerics.native.words import address_of as address_of
-from bayes_ldv._numerics.native.words import at as at
-from bayes_ldv._numerics.native.words import call_procedure as call_procedure
-from bayes_ldv._numerics.native.words import call_routine as call_routine
 from bayes_ldv._numerics.native.words import floats as floats
 from bayes_ldv._numerics.native.words import integer_scratch as integer_scratch
-from bayes_ldv._numerics.native.words import integers as integers
-from bayes_ldv._numerics.native.words import keep as keep
 from bayes_ldv._numerics.native.words import prefer_wide_vectors
 from bayes_ldv._numerics.native.words import scratch as scratch
 from bayes_ldv._numerics.native.words import viewer as viewer
@@ -63,7 +59,7 @@ type Vector = Annotated[Array, Shaped(None)]
 type Matrix = Annotated[Array, Shaped(None, None)]
 type IntegerVector = Annotated[Indices, Shaped(None, dtype=np.int64)]
 
-routine = procedure = Routine
+routine = Routine
 
 
 def compiled[F: Callable[..., Any]](function: F) -> F:

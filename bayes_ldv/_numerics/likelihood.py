@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bayes_ldv._numerics.compiler import Array, Indices, Matrix, Record, Vector, floats, routine, scratch
+from bayes_ldv._numerics.compiler import Array, Indices, Matrix, Record, Vector, routine, scratch
 from bayes_ldv._numerics.elementary import dot
 from bayes_ldv._numerics.kernel import TILE
 from bayes_ldv._numerics.tiles import PackedSegment, Segment, chain, fill_inputs, fill_weights, pack, run_kernel
@@ -45,19 +45,6 @@ class CompiledLikelihood(Record):
                 for i in range(segment.sizes[t] if len(by_unit) else 0):
                     by_unit[segment.units[t, i]] += row_weights[i] * value[i]
         return total
-
-
-@routine
-def _evaluate_at(
-    likelihood: CompiledLikelihood, parameters: int, weights: int, gradient: int, units: int, _: int
-) -> float:
-    size, n = likelihood.n_parameters, likelihood.n_units
-    return likelihood.evaluate(
-        floats(parameters, size),
-        floats(weights, n if weights else 0),
-        floats(gradient, size),
-        floats(units, n if units else 0),
-    )
 
 
 @routine
@@ -112,8 +99,6 @@ def _add_information(segment: PackedSegment, parameters: Vector, weights: Vector
 class Likelihood:
     """The log-likelihood as a function of the parameters in the kernels' own, well-conditioned, basis."""
 
-    evaluate = _evaluate_at
-
     def __init__(
         self,
         segments: Sequence[Segment],
@@ -136,10 +121,6 @@ class Likelihood:
         self.compiled = CompiledLikelihood(
             segments=self.segments, most_inputs=most, n_parameters=n_parameters, n_units=n_units
         )
-
-    @property
-    def context(self) -> int:
-        return self.compiled.address
 
     def __call__(self, parameters: Array, weights: Array | None = None) -> tuple[float, Array]:
         """The sum and its gradient, under the model's own weights unless given others."""
@@ -173,12 +154,13 @@ class Likelihood:
 
     def _differences_rows(self) -> bool:
         """Whether differencing the kernel's inputs is cheaper than differencing the whole gradient."""
-        tiles = np.array([len(segment.sizes) for segment in self.segments])
-        links = np.array([len(segment.link_input) for segment in self.segments])
-        inputs = np.array([segment.kernel.n_indices + segment.kernel.n_shared for segment in self.segments])
-        by_row = links**2 / 2 + 2 * inputs**2 * _KERNEL_COST
-        whole = 2 * self.n_parameters * (2 * links + inputs * _KERNEL_COST)
-        return bool(tiles @ by_row <= tiles @ whole)
+        by_row = whole = 0.0
+        for segment in self.segments:
+            tiles, links = len(segment.sizes), len(segment.link_input)
+            inputs = segment.kernel.n_indices + segment.kernel.n_shared
+            by_row += tiles * (links**2 / 2 + 2 * inputs**2 * _KERNEL_COST)
+            whole += tiles * 2 * self.n_parameters * (2 * links + inputs * _KERNEL_COST)
+        return by_row <= whole
 
     # A likelihood that is computed by quadrature overrides what follows.
 

@@ -39,15 +39,7 @@ _NO_BYTES = ctypes.c_char * 0
 
 
 def address_of(array: Any) -> int:
-    """The address of an array. The caller keeps it alive for as long as the address is in use."""
-    if not isinstance(array, np.ndarray):
-        return int(array or 0)
-    if array.itemsize != _BYTES:
-        raise TypeError("compiled routines take arrays of 64-bit numbers")
-    return _address(array)
-
-
-def _address(array: Any) -> int:
+    """The caller keeps the array alive for as long as the address is in use."""
     try:
         # This is several times quicker than asking NumPy, but needs a contiguous buffer that can be written to.
         return ctypes.addressof(_NO_BYTES.from_buffer(array))
@@ -111,7 +103,7 @@ class Integer(Kind):
     type = types.int64
 
     def encode(self, value: Any) -> Sequence[int]:
-        return (int(value) if isinstance(value, int | np.integer | np.bool_) else address_of(value),)
+        return (int(value) if isinstance(value, np.bool_) else operator.index(value),)
 
     def accepts(self, given: Any) -> bool:
         return isinstance(given, types.Integer | types.Boolean)
@@ -162,10 +154,10 @@ class Shaped(Kind):
             return self._empty
         if isinstance(value, np.ndarray) and value.dtype == self.dtype and value.ndim == len(self.sizes):
             if self._all_free:
-                return _address(value), *value.shape
+                return address_of(value), *value.shape
             pairs = list(zip(self.sizes, value.shape, strict=True))
             if all(fixed in (None, size) for fixed, size in pairs):
-                return _address(value), *(size for fixed, size in pairs if fixed is None)
+                return address_of(value), *(size for fixed, size in pairs if fixed is None)
         found = f"{value.dtype} {value.shape}" if isinstance(value, np.ndarray) else type(value).__name__
         raise TypeError(f"expected {self}, not {found}")
 
@@ -417,22 +409,13 @@ scratch, integer_scratch = _allocator(types.float64), _allocator(types.int64)
 # What follows is for callers outside this package, such as the sampler and PyTensor, which deal in bare addresses.
 
 
-def _view(dtype: Any) -> Any:
-    @intrinsic
-    def view(typing: Any, address: Any, shape: Any) -> Any:
-        is_tuple = isinstance(shape, types.BaseTuple)
-        kind = types.Array(dtype, len(shape) if is_tuple else 1, "C")
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            sizes = cgutils.unpack_tuple(builder, arguments[1]) if is_tuple else [arguments[1]]
-            return _array(context, builder, kind, arguments[0], sizes)
-
-        return kind(address, shape), generate
-
-    return view
-
-
-floats, integers = _view(types.float64), _view(types.int64)
+@intrinsic
+def floats(typing: Any, address: Any, size: Any) -> Any:
+    """The vector at an address."""
+    vector = Shaped(None)
+    return vector.type(types.int64, types.int64), lambda context, builder, _, words: vector.unpack(
+        context, builder, words
+    )
 
 
 def viewer(record: Any) -> Any:
@@ -444,36 +427,3 @@ def viewer(record: Any) -> Any:
         return reference.type(types.int64), lambda context, builder, _, words: reference.unpack(context, builder, words)
 
     return view
-
-
-def _caller(returns: Any) -> Any:
-    @intrinsic
-    def call(typing: Any, address: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            unpacked = cgutils.unpack_tuple(builder, values[1])
-            kind = ir.FunctionType(context.get_value_type(returns), [WORD] * len(unpacked))
-            return builder.call(builder.inttoptr(values[0], kind.as_pointer()), unpacked)
-
-        return returns(address, arguments), generate
-
-    return call
-
-
-call_routine = _caller(types.float64)
-call_procedure = _caller(types.int64)
-
-
-@intrinsic
-def at(typing: Any, array: Any) -> Any:
-    """The address of an array. Numba frees an array after its last mention, so see `keep`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ptrtoint(context.make_array(array)(context, builder, arguments[0]).data, WORD)
-
-    return types.int64(array), generate
-
-
-@intrinsic
-def keep(typing: Any, array: Any) -> Any:
-    """Mention an array, so that it lives until here."""
-    return types.none(array), lambda context, *_: context.get_dummy_value()
