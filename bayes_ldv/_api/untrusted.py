@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_ldv._data.formulas.safe_formula import require_safe
 from bayes_ldv._data.frames import NUMBER_KINDS
+from bayes_ldv._data.labels import codes_of
 from bayes_ldv._errors import SpecificationError
 
 # The arguments of the factories that hold formulas.
@@ -25,8 +26,10 @@ def _texts(value: Any) -> Iterator[str]:
 def require_safe_arguments(arguments: Mapping[str, Any], frame: pd.DataFrame) -> None:
     """Refuse whatever would run as code. Call it before anything parses a formula."""
     text_columns = {name for name, column in frame.items() if pd.api.types.infer_dtype(column) not in NUMBER_KINDS}
+    # Arithmetic on a labelled column is on its codes.
+    labelled = {name for name in text_columns if codes_of(frame[name]) is not None}
     for formula in _texts([arguments.get(name) for name in FORMULA_ARGUMENTS]):
-        require_safe(formula, text_columns)
+        require_safe(formula, text_columns - labelled)
     # These names, and their levels, are pasted into the formula between backticks.
     for name in _texts(arguments.get("mundlak")):
         for text in [name, *(frame[name].unique() if name in text_columns else ())]:

@@ -16,6 +16,9 @@ def stand_in(name: str) -> str:
 
 def with_stand_ins(formula: str) -> str:
     def replacement(found: re.Match[str]) -> str:
+        if found[0][0] in "'\"" and "\\" not in found[0]:
+            # formulaic counts the brackets inside a string too, such as those of '(10, 20]'.
+            return re.sub(r"[][(){}]", lambda bracket: f"\\x{ord(bracket[0]):02x}", found[0])
         is_column = found[2] and not formula.startswith("(", found.end())
         name = found[2] if is_column and _would_be_misread(found[2]) else found[1]
         return found[0] if name is None else f" {stand_in(name)} "

@@ -5,20 +5,29 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
+from bayes_ldv._data.formulas.usage import MODULES
 from bayes_ldv._errors import SpecificationError, suggestion
 
 MOST_DEGREE, MOST_DF, MOST_LEVELS = 20, 100, 1000
 _MOST_EXPONENT, _MOST_INTEGER, _MOST_MULTIPLIER = 100, 1e30, 1e6
 
-_MATHS = ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs")
+_MATHS = ("log", "log10", "log2", "log1p", "exp", "exp2", "sqrt", "abs")
 _NUMPY_MATHS = ("expm1", "square", "sign", "floor", "ceil", "sin", "cos", "tanh", "arcsinh", "isnan", "isfinite")
 # The number of arguments is exact, because one more would be NumPy's `out`, which overwrites a column.
 _ELEMENTWISE = {
-    **dict.fromkeys(("I", *_MATHS, *(f"np.{name}" for name in _MATHS + _NUMPY_MATHS)), 1),
+    **dict.fromkeys(("I", "exp10", *_MATHS, *(f"np.{name}" for name in _MATHS + _NUMPY_MATHS)), 1),
     "np.minimum": 2,
     "np.maximum": 2,
     "np.where": 3,
 }
+# With the numbers of arguments that each may have.
+_METHODS = {
+    **dict.fromkeys(("isna", "notna", "isnull", "notnull"), (0,)),
+    **dict.fromkeys(("where", "mask"), (1, 2)),
+    **dict.fromkeys(("between", "clip"), (2,)),
+    "fillna": (1,),
+}
+_DATE_PARTS = ("year", "quarter", "month", "day", "dayofweek", "hour", "days")
 # What may follow the column, in the order of formulaic's signatures. These settings must be literals.
 _TRANSFORMS = {
     "C": ("contrasts", "levels"),
@@ -89,8 +98,18 @@ def _value(node: ast.expr, text: Collection[str]) -> _Value:
             [],
         ):
             return _value(condition, text)
-        case ast.Call(ast.Attribute(ast.Name(name), "notna" | "isna"), [], []) if not name.startswith("__"):
-            return _Value(True)
+        case ast.Call(ast.Attribute(column, "isin"), [ast.List() | ast.Tuple() as listed], []) if _is_data(column):
+            _literal(listed)
+            return _value(column, text)._replace(is_text=False)
+        case ast.Call(ast.Attribute(column, method), arguments, []) if _is_data(column) and method in _METHODS:
+            if len(arguments) not in _METHODS[method]:
+                _refuse(node, f"must have {' or '.join(map(str, _METHODS[method]))} unnamed argument(s).")
+            value = _combined([_value(part, text) for part in (column, *arguments)])
+            return value._replace(is_text=value.is_text and method in ("where", "mask", "fillna", "clip"))
+        case ast.Attribute(ast.Attribute(times, "dt"), part) if part in _DATE_PARTS:
+            is_span = isinstance(times, ast.BinOp) and isinstance(times.op, ast.Sub)
+            ends = [times.left, times.right] if is_span and isinstance(times, ast.BinOp) else [times]
+            return _combined([_value(end, text) for end in ends])._replace(is_text=False)
         case ast.Call():
             return _call(node, text)
         case ast.BoolOp() | ast.UnaryOp():
@@ -100,6 +119,11 @@ def _value(node: ast.expr, text: Collection[str]) -> _Value:
         case ast.Attribute():
             _refuse(node, "is not allowed. If it is a column with a dot in its name, put it in backticks.")
     _refuse(node, "is not a column, a plain literal, arithmetic, a comparison or a listed transform.")
+
+
+def _is_data(node: ast.expr) -> bool:
+    """Whether what has a method is no module."""
+    return getattr(node, "id", None) not in MODULES
 
 
 def _combined(values: list[_Value]) -> _Value:
