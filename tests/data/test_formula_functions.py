@@ -37,7 +37,7 @@ CURVES = {
     "I(1 / x)": np.reciprocal,
     "Q('x')": lambda x: x,
     "center(x)": lambda x: x - X.mean(),
-    "I(center(x) * center(x))": lambda x: (x - X.mean()) ** 2,
+    "I(center(x) * center(x) + x)": lambda x: (x - X.mean()) ** 2 + x,
     "scale(x)": lambda x: (x - X.mean()) / X.std(ddof=1),
     "standardize(x)": lambda x: (x - X.mean()) / X.std(),
     "poly(x, 3)": orthonormal(X, 3),

@@ -83,6 +83,9 @@ class Averages:
             # A case without the changed alternative has no cross elasticity, just as it has no own one.
             wanted = wanted & (np.bincount(sets.case, where) > 0)[sets.case]
         filled = plain(population.frame[name]).notna().to_numpy()
+        if isinstance(change, Contrast) and (pd.isna(change.start) or pd.isna(change.end)):
+            # The change is to or from an empty cell, which any row can make.
+            filled = np.ones_like(filled)
         if isinstance(change, Contrast):
             ends, multiplier = (change.start, change.end), np.ones(len(self.usable))
             # An empty cell stays empty, so that every effect is an average over the same rows.

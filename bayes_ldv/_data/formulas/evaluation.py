@@ -211,6 +211,6 @@ def _in_form(column: Column, values: pd.Series, form: Form) -> pd.Series:
     if form is Form.WHOLE:
         return values.astype("Int64") if (values.dropna() % 1 == 0).all() else values
     as_flags = column.is_boolean and (form is Form.OWN or column.values.dtype == bool)
-    if as_flags and values.dtype != bool and values.dropna().isin((0, 1)).all():
+    if as_flags and (values.dtype == bool or values.dropna().isin((0, 1)).all()):
         return values.astype("boolean" if values.isna().any() else bool)
     return values.astype(float) if column.is_numeric and column.values.dtype != bool else values
