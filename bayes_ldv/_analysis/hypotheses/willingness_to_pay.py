@@ -48,13 +48,19 @@ def _attribute_changes(family: Conditional, name: str) -> dict[str, Array]:
     return found
 
 
+def _is_by_alternative(family: Conditional, name: str) -> bool:
+    """Whether an attribute has just one slope for each alternative, as in wait:mode, so that each is its own answer."""
+    terms = [term for term in family.terms["beta"].formula.factors_by_term if any(name in f.columns for f in term)]
+    return len(terms) == 1 and {factor.coded_column for factor in terms[0]} == {name, family.alternative_column}
+
+
 def _changes(family: Conditional, cost: str, variables: Any) -> dict[str, Array]:
     """What is valued: each attribute, and each term that reads none, such as an alternative's dummy."""
     terms, attributes = family.terms["beta"], [name for name in _columns(family) if is_attribute(family, name)]
     if variables is None:
-        variables = []
+        variables, whole = [], [name for name in attributes if not _is_by_alternative(family, name)]
         for column, factors in factors_by_column(terms).items():
-            read = [name for name in [*attributes, cost] if any(name in each.columns for each in factors)]
+            read = [name for name in [*whole, cost] if any(name in each.columns for each in factors)]
             variables += [name for name in read or [column] if name != cost]
     found: dict[str, Array] = {}
     for name in distinct(variables):

@@ -41,3 +41,9 @@ def test_a_level_keeps_its_dummys_label_and_counts_its_interactions(travel):
     b, table = fit.params, fit.willingness_to_pay("gcost", "seat")
     expected = -(b["beta[seat[T.soft]]"] + b["beta[wait:seat[T.soft]]"] * travel.wait.mean()) / b["beta[gcost]"]
     assert table.loc["seat[T.soft]", "estimate"] == pytest.approx(expected)
+
+
+def test_an_attribute_with_a_slope_for_each_alternative_has_a_row_for_each(travel):
+    fit = fitted("gcost + time:mode", travel.assign(time=np.sin(np.arange(len(travel)))))
+    expected = -fit.params.filter(like="time") / fit.params["beta[gcost]"]
+    assert_allclose(fit.willingness_to_pay("gcost").estimate, expected)
