@@ -59,6 +59,7 @@ NESTS = LONG | {"nests": {"one": ["p", "q"], "two": ["r", "s", "t"]}}
 UTILITY = {"beta": [0.8, -0.6], "alpha": [0.2, -0.2, 0.3, 0.1]}
 PANEL, EFFECT = {"group": "id"}, {"sigma_u": 0.8}
 SCALE, DELTA = {"scale": "~ x"}, {"delta": 0.25}
+FLEXIBLE, SKEWED = {"margin": "flexible"}, {"skew": 0.4, "tail": 0.8}
 
 ZOO = {
     "linear": Species("linear", "y ~ x", NORMAL),
@@ -131,6 +132,22 @@ ZOO = {
         "y ~ x",
         NORMAL | THREE | {"rho": [0.4, -0.3, 0.2]},
         {"selection": ["a ~ x + z", "b ~ v", "c ~ u"]},
+    ),
+    "tobit_flexible": Species("tobit", "clipped ~ x", NORMAL | SKEWED, {"upper": "cap"} | FLEXIBLE),
+    "truncated_flexible": Species("truncated", "y ~ x", {"beta": [0.9, 0.7], "sigma": 0.9} | SKEWED, FLEXIBLE),
+    "interval_flexible": Species("interval", "lo + hi ~ x", NORMAL | DELTA | SKEWED, SCALE | FLEXIBLE),
+    "heckman_flexible": Species(
+        "heckman", "y ~ x", SELECTED | DELTA | SKEWED, {"selection": "a ~ x + z"} | SCALE | FLEXIBLE
+    ),
+    "tobit3_flexible": Species(
+        "tobit3", "y ~ x", SELECTED | SKEWED | {"sigma_selection": 1.2}, {"selection": "hours ~ x + z"} | FLEXIBLE
+    ),
+    "switching_scale": Species(
+        "switching",
+        "y ~ x",
+        {"beta_0": [1, -0.5], "beta_1": [2, 1], "gamma": [-0.3, 0.3, 1], "sigma_0": 1.5, "sigma_1": 0.8}
+        | {"rho_0": -0.4, "rho_1": 0.6, "delta_0": 0.25, "delta_1": -0.2},
+        {"selection": "a ~ x + z"} | SCALE,
     ),
     "panel_linear": Species("linear", "y ~ x", NORMAL | EFFECT, PANEL),
     "panel_probit": Species("probit", "a ~ x", BETA | EFFECT, PANEL),

@@ -15,8 +15,8 @@ _PRIOR_DRAWS = 4000
 
 
 def null_values(labels: Sequence[str]) -> Array:
-    """The value of no effect: 1 for a nest's tau, where the model is the conditional logit, and otherwise 0."""
-    return np.array([float(label.startswith("tau[")) for label in labels])
+    """The value of no effect: 1 for a nest's tau and a margin's tail, and otherwise 0."""
+    return np.array([float(label == "tail" or label.startswith(("tau[", "tail_"))) for label in labels])
 
 
 def with_tests(table: pd.DataFrame, draws: Array | None, nulls: Array | float = 0.0) -> pd.DataFrame:
@@ -64,8 +64,11 @@ def posterior_tails(result: Result) -> Array:
 def null_remarks(results: Sequence[Result]) -> list[str]:
     """What a reader of these fits' tests would not assume."""
     remarks = []
-    if any(null_values(result.estimate.labels).any() for result in results):
+    against_one = [label for result in results for label in result.estimate.labels if null_values([label])[0]]
+    if any(label.startswith("tau") for label in against_one):
         remarks.append("A tau is tested against 1, where its nest makes no difference.")
+    if any(label.startswith("tail") for label in against_one):
+        remarks.append("A tail is tested against 1, which is the normal's. Below 1 the tails are heavier.")
     if decided := dict.fromkeys(label for result in results for label in decided_by_prior(result)):
         remarks.append(f"Not tested under a prior that alone would pass the test: {', '.join(decided)}.")
     return remarks

@@ -19,6 +19,10 @@ type Definition = tuple[Family, Any]
 _SHARED_DOCS = {
     "data": "A pandas or polars data frame, or the path of a file that `read` opens. It is never changed.",
     "scale": "A formula such as ``'~ z'``. The error's sd is multiplied by ``exp(z'delta)``.",
+    "margin": (
+        "``'normal'``, or ``'flexible'`` for a sinh-arcsinh error with parameters ``skew`` (0 is symmetric) and "
+        "``tail`` (below 1 is heavier than normal). ``beta`` is still the mean, and ``sigma`` the sd."
+    ),
     "group": "A column of ids. Each group gets a normal effect, with sd ``sigma_u``.",
     "mundlak": "Columns whose terms' group means join the regressors, as ``beta[mean(log(x))]``. It needs `group`.",
     "trials": "A column with each row's number of trials. The response is then the count of successes.",

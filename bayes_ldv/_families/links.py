@@ -30,6 +30,10 @@ class Link:
     def __reduce__(self) -> str:
         return self.name.upper()
 
+    def kernel(self, seen: tuple[int, ...], variables: list[int]) -> tuple[Kernel, list[int]]:
+        """The `ErrorKernel` of a lone variable with this error."""
+        return self.kernels[seen[0]], []
+
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return getattr(rng, self.sampler)(size=size)
 

@@ -75,7 +75,7 @@ class Parameters:
         self._other_matrices: list[CorrelationMatrix] = []
         # Correlations that no row informs.
         self.hidden: list[int] = []
-        self._gain: tuple[dict[str, int], Indices, Array] | None = None
+        self._gains: list[tuple[dict[str, int], Indices, Array]] = []
 
     def __len__(self) -> int:
         return sum(len(block.positions) for block in self.blocks.values())
@@ -204,7 +204,7 @@ class Parameters:
 
     def centre_scale(self, powers: dict[str, int], delta: Indices, means: Array) -> None:
         """Say which blocks change, and by what power, when the error's sd is measured at the means of `scale=`."""
-        self._gain = powers, delta, means
+        self._gains.append((powers, delta, means))
 
     @cached_property
     def labels(self) -> list[str]:
@@ -253,25 +253,35 @@ class Parameters:
         """The matrix that takes centred parameters to the quantities that the default priors are on."""
         return self._patched(self._centring)
 
+    def _gain_terms(self) -> Array:
+        """For each `scale=` equation: the power of each parameter that it changes, and the means that weigh delta."""
+        terms = np.zeros((len(self._gains), 2, len(self)))
+        for (powers, weights), (by_block, delta, means) in zip(terms, self._gains, strict=True):
+            weights[delta] = means
+            for name in by_block.keys() & self.blocks.keys():
+                powers[self.blocks[name].positions] = by_block[name]
+        return terms
+
     @cached_property
     def gain(self) -> Array:
-        """Powers and weights: a centred parameter is the natural one times exp(power * weights'parameters)."""
-        gain = np.zeros((2, len(self)))
-        if self._gain:
-            powers, delta, means = self._gain
-            gain[1, delta] = means
-            for name in powers.keys() & self.blocks.keys():
-                gain[0, self.blocks[name].positions] = powers[name]
-        return gain
+        """A centred parameter is the natural one times exp(gain @ parameters). Without `scale=` it has no rows."""
+        powers, weights = self._gain_terms().swapaxes(0, 1)
+        return powers.T @ weights if self._gains else np.zeros((0, len(self)))
+
+    @cached_property
+    def is_rescaled(self) -> Mask:
+        """The parameters whose centred values are not their natural ones."""
+        return self._gain_terms()[:, 0].any(axis=0)
 
     def centred(self, theta: Array, direction: int = 1) -> Array:
         """Centred parameters from natural ones, or back with direction -1. Parameters run along the last axis."""
-        return theta * np.exp(direction * self.gain[0] * (theta @ self.gain[1])[..., None]) if self._gain else theta
+        return theta * np.exp(direction * theta @ self.gain.T) if self._gains else theta
 
     def centring_jacobian(self, theta: Array, direction: int = 1) -> Array:
-        powers, weights = direction * self.gain[0], self.gain[1]
-        growth = np.exp(powers * (weights @ theta))
-        return np.diag(growth) + np.outer(theta * growth * powers, weights)
+        if not self._gains:
+            return np.eye(len(self))
+        growth = np.exp(direction * self.gain @ theta)
+        return np.diag(growth) + (direction * theta * growth)[:, None] * self.gain
 
     def for_kernels(self, theta: Array) -> Array:
         return self.basis @ self.centred(theta)

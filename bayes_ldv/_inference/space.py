@@ -25,7 +25,7 @@ class Space:
         self.prior, self.parameters = prior, prior.parameters
         parameters = self.parameters
         self.is_fixed: Mask = ~np.isnan(fixed)
-        self.is_natural = prior.is_natural or bool((self.is_fixed & (fixed != 0) & (parameters.gain[0] != 0)).any())
+        self.is_natural = prior.is_natural or bool((self.is_fixed & (fixed != 0) & parameters.is_rescaled).any())
         is_cutpoint = parameters.kinds == "ordered"
         needs_order = for_sampling or np.isfinite([prior.lower[is_cutpoint], prior.upper[is_cutpoint]]).any()
         self.transform = self._transform(fixed, parameters.ordered if needs_order else [])

@@ -25,7 +25,7 @@ class Target:
     def __init__(self, likelihood: Likelihood, space: Space, *, jacobian: bool) -> None:
         self.likelihood, self.space = likelihood, space
         parameters, prior = space.parameters, space.prior
-        gain_powers, gain_weights = parameters.gain * space.is_natural
+        gain = parameters.gain if space.is_natural else parameters.gain[:0]
         self._centred, self._slope = np.empty((2, len(parameters)))
         self._last = b""
         self._density = ModelDensity(
@@ -34,8 +34,7 @@ class Target:
             transform=space.transform if len(space.transform.positions) else None,
             with_jacobian=jacobian,
             prior=None if prior.is_flat else compiled_prior(prior),
-            gain_powers=gain_powers,
-            gain_weights=gain_weights,
+            gain=gain,
             basis=parameters.basis,
             likelihood=likelihood.compiled,
             weights=likelihood.weights,
@@ -43,7 +42,7 @@ class Target:
             slope=self._slope,
         )
         # The coordinates in which anything but the likelihood and the normal priors has curvature.
-        curved = (space.ends > 0) | ((prior.source != FLAT) & ~prior.is_normal) | (gain_weights != 0)
+        curved = (space.ends > 0) | ((prior.source != FLAT) & ~prior.is_normal) | gain.any(axis=0)
         first_cutpoint = (parameters.kinds == "ordered") & (prior.source == OWN).any()
         self._curved = np.flatnonzero(space.axes[curved | first_cutpoint].any(axis=0))
 

@@ -149,6 +149,12 @@ def _copy(n: int, source: Array, source_start: int, target: Array, target_start:
             there[i] = here[i]
 
 
+@inlined
+def copy_rows(n: int, source: Array, target: Array) -> None:
+    """The first n entries of each of the source's rows, to the target's first rows."""
+    _copy(n, source, 0, target, 0)
+
+
 @routine
 def _apply(kernel: Kernel, index: Matrix, shared: Vector, data: Matrix, out: Matrix) -> None:
     tile_index, tile_data, tile_out = scratch(len(index), TILE), scratch(len(data), TILE), scratch(len(out), TILE)

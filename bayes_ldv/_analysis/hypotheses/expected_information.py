@@ -80,7 +80,7 @@ def _normal(family: Linear | Limited, theta: Array, directions: Array) -> Array:
 def expected_information(family: Family, theta: Array, directions: Array) -> Array:
     """The information along the columns of `directions`, given the regressors."""
     is_panel = family.unit_name == "group"
-    if isinstance(family, Linear | Limited) and not is_panel:
+    if isinstance(family, Linear | Limited) and not is_panel and not family.variable.margin.positions:
         return _normal(family, theta, directions)
     if is_panel or (probabilities := _outcome_probabilities(family)) is None:
         raise SpecificationError(

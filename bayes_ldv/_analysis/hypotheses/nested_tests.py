@@ -153,12 +153,15 @@ def _observed(
 ) -> Array:
     """Minus the Hessian in the natural parameters. Away from a maximum, the centring of scale= adds curvature."""
     parameters = family.parameters
-    centred, (powers, weights) = parameters.centred(theta), parameters.gain
-    own = likelihood.information(parameters.basis @ centred, parameters.room(centred))
-    pull = (gradient @ parameters.basis) * powers * np.exp(powers * (weights @ theta))
-    first, second = pull @ directions, weights @ directions
-    bend = np.outer(first, second) + np.outer(second, first) + (pull * powers) @ theta * np.outer(second, second)
-    return for_kernels.T @ own @ for_kernels - bend
+    centred = parameters.centred(theta)
+    information = (
+        for_kernels.T @ likelihood.information(parameters.basis @ centred, parameters.room(centred)) @ for_kernels
+    )
+    if not parameters.gain.any():
+        return information
+    pull, growth = (gradient @ parameters.basis) * np.exp(parameters.gain @ theta), parameters.gain @ directions
+    mixed = (directions.T * pull) @ growth
+    return information - mixed - mixed.T - (growth.T * pull * theta) @ growth
 
 
 def lm_test(small: Result, large: Family, information: str, *, keep_fixed: bool = False) -> TestResult:

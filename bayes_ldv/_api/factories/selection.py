@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_ldv._api.factory import Definition, factory
 from bayes_ldv._data.sample import Screen
+from bayes_ldv._families.latent.variable import Shape
 from bayes_ldv._families.selection import build
 from bayes_ldv._families.selection.tobit3 import Tobit3
 
@@ -16,6 +17,8 @@ def heckman(
     *,
     selection: str,
     outcome: str = "continuous",
+    scale: str | None = None,
+    margin: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -33,7 +36,7 @@ def heckman(
         ``'continuous'``, or ``'binary'`` for a probit with sample selection.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.heckman(formula, screen, selection, outcome), priors
+    return build.heckman(formula, screen, selection, outcome, Shape.read(scale, margin)), priors
 
 
 @factory
@@ -42,6 +45,8 @@ def tobit3(
     data: Any,
     *,
     selection: str,
+    scale: str | None = None,
+    margin: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -57,7 +62,7 @@ def tobit3(
         The censored variable's formula, such as ``'hours ~ age + children'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return Tobit3(formula, screen, selection), priors
+    return Tobit3(formula, screen, selection, Shape.read(scale, margin)), priors
 
 
 @factory
@@ -66,6 +71,8 @@ def switching(
     data: Any,
     *,
     selection: str,
+    scale: str | None = None,
+    margin: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -81,7 +88,7 @@ def switching(
         The rule's formula, such as ``'works ~ age + children'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.switching(formula, screen, selection), priors
+    return build.switching(formula, screen, selection, Shape.read(scale, margin)), priors
 
 
 @factory
@@ -114,6 +121,8 @@ def multi_selection(
     selection: Sequence[str],
     regimes: Mapping[str, Sequence[Sequence[int | None]]] | None = None,
     accuracy: float | None = None,
+    scale: str | None = None,
+    margin: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -132,4 +141,4 @@ def multi_selection(
         stands for either value or none. By default there is one regime, where every rule is 1.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.multi_selection(formula, screen, selection, regimes, accuracy), priors
+    return build.multi_selection(formula, screen, selection, regimes, accuracy, Shape.read(scale, margin)), priors

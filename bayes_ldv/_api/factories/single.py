@@ -20,6 +20,7 @@ def linear(
     data: Any,
     *,
     scale: str | None = None,
+    margin: str = "normal",
     group: str | None = None,
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
@@ -37,7 +38,7 @@ def linear(
         Such as ``'y ~ x1 + x2'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return Linear(formula, screen, Extras(scale, group, mundlak)), priors
+    return Linear(formula, screen, Extras(scale, group, mundlak, margin)), priors
 
 
 @factory
@@ -173,6 +174,7 @@ def tobit(
     lower: float | str | None = 0,
     upper: float | str | None = None,
     scale: str | None = None,
+    margin: str = "normal",
     group: str | None = None,
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
@@ -188,7 +190,7 @@ def tobit(
         Such as ``'y ~ x1 + x2'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return Tobit(formula, screen, Extras(scale, group, mundlak), Limits(lower, upper)), priors
+    return Tobit(formula, screen, Extras(scale, group, mundlak, margin), Limits(lower, upper)), priors
 
 
 @factory
@@ -199,6 +201,7 @@ def truncated(
     lower: float | str | None = 0,
     upper: float | str | None = None,
     scale: str | None = None,
+    margin: str = "normal",
     group: str | None = None,
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
@@ -214,7 +217,7 @@ def truncated(
         Such as ``'y ~ x1 + x2'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return Truncated(formula, screen, Extras(scale, group, mundlak), Limits(lower, upper)), priors
+    return Truncated(formula, screen, Extras(scale, group, mundlak, margin), Limits(lower, upper)), priors
 
 
 @factory
@@ -223,6 +226,7 @@ def interval(
     data: Any,
     *,
     scale: str | None = None,
+    margin: str = "normal",
     group: str | None = None,
     mundlak: Sequence[str] | None = None,
     priors: Any = None,
@@ -238,4 +242,4 @@ def interval(
         Such as ``'low + high ~ x'``. An empty end is open, and equal ends are an exact value.
     """
     screen = Screen(data, weights, missing, survey)
-    return Interval(formula, screen, Extras(scale, group, mundlak)), priors
+    return Interval(formula, screen, Extras(scale, group, mundlak, margin)), priors

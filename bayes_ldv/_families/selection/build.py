@@ -13,6 +13,7 @@ from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample, Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.latent.variable import Shape
 from bayes_ldv._families.selection.coding import Coding
 from bayes_ldv._families.selection.empty_patterns import empty_pattern_notes
 from bayes_ldv._families.selection.layout import Layout, Regime, Rule
@@ -26,12 +27,16 @@ MAX_RULES = 8
 type Regimes = dict[str, tuple[list[Pattern], Formula]]
 
 
-def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> SelectionSystem:
+def heckman(formula: str, screen: Screen, selection: str, outcome: str, shape: Shape) -> SelectionSystem:
     if outcome not in ("continuous", "binary"):
         raise SpecificationError(f"outcome={outcome!r} is not an option. Use 'continuous' or 'binary'.")
     rule, main = parse(selection, "selection="), parse(formula)
     if outcome == "continuous":
-        return _system("Heckman selection model", screen, [rule], lambda _: {"": ([(1,)], main)}, names_rules=False)
+        return _system(
+            "Heckman selection model", screen, [rule], lambda _: {"": ([(1,)], main)}, shape, names_rules=False
+        )
+    if shape:
+        raise SpecificationError("scale= and margin= are for a continuous outcome. Leave them out for a binary one.")
     coding = Coding(_screen_rules(screen, [rule], sequential=False))
     selected = coding.rules[0].values == 1
     _require_outcome(screen, main, selected)
@@ -44,7 +49,7 @@ def heckman(formula: str, screen: Screen, selection: str, outcome: str) -> Selec
     )
 
 
-def switching(formula: Any, screen: Screen, selection: str) -> SelectionSystem:
+def switching(formula: Any, screen: Screen, selection: str, shape: Shape) -> SelectionSystem:
     def regimes(coding: Coding) -> Regimes:
         texts = formula
         if isinstance(formula, Mapping):
@@ -53,18 +58,18 @@ def switching(formula: Any, screen: Screen, selection: str) -> SelectionSystem:
                 raise SpecificationError(f"formula's keys, {listing(formula)}, name a regime twice. Give each once.")
         return _with_formulas({"0": [(0,)], "1": [(1,)]}, texts)
 
-    return _system("Switching regression", screen, [parse(selection, "selection=")], regimes, names_rules=False)
+    return _system("Switching regression", screen, [parse(selection, "selection=")], regimes, shape, names_rules=False)
 
 
 def multivariate_probit(formulas: Any, screen: Screen, accuracy: float | None) -> SelectionSystem:
     rules = _parse_rules(formulas, "formula")
     if len(rules) < 2:
         raise SpecificationError("A multivariate probit needs a list of at least two formulas. For one, use probit().")
-    return _system("Multivariate probit", screen, rules, lambda _: {}, accuracy=accuracy)
+    return _system("Multivariate probit", screen, rules, lambda _: {}, Shape(), accuracy=accuracy)
 
 
 def multi_selection(
-    formula: Any, screen: Screen, selection: Any, regimes: Any, accuracy: float | None
+    formula: Any, screen: Screen, selection: Any, regimes: Any, accuracy: float | None, shape: Shape
 ) -> SelectionSystem:
     rules = _parse_rules(selection, "selection=")
     if regimes is None and isinstance(formula, Mapping):
@@ -73,7 +78,7 @@ def multi_selection(
     def read(coding: Coding) -> Regimes:
         return _with_formulas({"": [(1,) * len(rules)]} if regimes is None else coding.read_regimes(regimes), formula)
 
-    return _system("Selection system", screen, rules, read, sequential=True, accuracy=accuracy)
+    return _system("Selection system", screen, rules, read, shape, sequential=True, accuracy=accuracy)
 
 
 def _parse_rules(formulas: Any, role: str) -> list[Formula]:
@@ -144,6 +149,7 @@ def _system(
     screen: Screen,
     rules: list[Formula],
     read_regimes: Callable[[Coding], Regimes],
+    shape: Shape,
     *,
     names_rules: bool = True,
     sequential: bool = False,
@@ -161,6 +167,7 @@ def _system(
     owners = np.array([regime_of(pattern, [own for own, _ in regimes.values()]) for pattern in patterns])
     for number, (_, formula) in enumerate(regimes.values()):
         _require_outcome(screen, formula, owners[pattern_of_row] == number)
+        shape.screen(screen, owners[pattern_of_row] == number)
     sample, pattern_of_row = screen.sample(), pattern_of_row[screen.kept]
 
     built, notes, regime_of_row = [], [], owners[pattern_of_row]
@@ -170,7 +177,7 @@ def _system(
         sharing = [k for k, (_, other) in enumerate(regimes.values()) if other.response == formula.response]
         seen = np.isin(regime_of_row, sharing)
         response = responses.continuous(formula.response.evaluate(sample.frame, seen), seen)
-        built.append(Regime(name, own, response, Equation(formula, sample, rows)))
+        built.append(Regime(name, own, response, Equation(formula, sample, rows), shape.equation(sample, rows)))
         has_outcome = ~screen.empty(formula.response.needs(screen.frame))[screen.kept]
         covered = set().union(*map(completions, own))
         undecided = [
@@ -184,8 +191,8 @@ def _system(
             )
             notes.append(Note(DataWarning, text))
     parts = [_rule(f"gamma_{rule.response.expression}" if names_rules else "gamma", rule, sample) for rule in rules]
-    layout = Layout(sample, parts, built, accuracy, names_rules)
-    return SelectionSystem(title, layout, [*dict.fromkeys(notes), *empty_pattern_notes(layout)])
+    layout = Layout(sample, parts, built, accuracy, names_rules, shape=shape)
+    return SelectionSystem(shape.title(title), layout, [*dict.fromkeys(notes), *empty_pattern_notes(layout)])
 
 
 def _checked_accuracy(accuracy: float | None, n_rules: int) -> float:

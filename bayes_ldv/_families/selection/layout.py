@@ -1,7 +1,7 @@
 """The parts of a selection system, and where each of their parameters stands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -11,14 +11,15 @@ import numpy as np
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.responses import Response, position_of
 from bayes_ldv._data.sample import Sample
+from bayes_ldv._families.latent.errors import Event, NormalErrors
+from bayes_ldv._families.latent.observed import Observed
+from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.selection.coding import Coding
 from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
 from bayes_ldv._families.single.continuous import LeastSquares
 from bayes_ldv._numerics.compiler import Array, Indices
-from bayes_ldv._numerics.kernel import Kernel
-from bayes_ldv._numerics.orthant.select import orthant_kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Regime:
     patterns: list[Pattern]
     response: Response
     equation: Equation
+    scale: Equation | None = None
 
     def block(self, stem: str) -> str:
         return f"{stem}_{self.name}" if self.name else stem
@@ -57,6 +59,7 @@ class Layout:
     names_rules: bool = True
     # Whether the last rule is really an outcome, as in Heckman's model for a binary one.
     binary_outcome: bool = False
+    shape: Shape = field(default_factory=Shape)
 
     def __post_init__(self) -> None:
         self.coding = Coding([rule.response for rule in self.rules[: len(self.rules) - self.binary_outcome]])
@@ -98,6 +101,26 @@ class Layout:
             )
             for number, regime in enumerate(self.regimes)
         ]
+        self.errors = NormalErrors(parameters.errors, self.accuracy)
+        # The rules, and then each regime's outcome: numbered as their errors are.
+        self.variables = [LatentVariable(rule.equation, own) for rule, own in zip(self.rules, self.gamma, strict=True)]
+        for regime, beta, sigma in zip(self.regimes, self.beta, self.sigma, strict=True):
+            self.variables.append(outcome := LatentVariable(regime.equation, beta, sigma=sigma))
+            outcome.add_shape(parameters, self.shape, regime.scale, regime.block(""))
+
+    @property
+    def outcomes(self) -> list[LatentVariable]:
+        return self.variables[len(self.rules) :]
+
+    def observed(self) -> list[Observed]:
+        observed = [
+            Observed.sign(own, rule.response.values) for own, rule in zip(self.variables, self.rules, strict=False)
+        ]
+        regime_of_row = np.array(self.regime_of_pattern)[self.pattern_of_row]
+        for number, (outcome, regime) in enumerate(zip(self.outcomes, self.regimes, strict=True)):
+            y = np.where(regime_of_row == number, regime.response.values, np.nan)
+            observed.append(Observed.within(outcome, y, y))
+        return observed
 
     def _find_hidden(self) -> None:
         seen = np.array(self.patterns) != UNSEEN
@@ -150,19 +173,26 @@ class Layout:
         """The positions of the correlations among these rules, as the kernels want them."""
         return [self._among[pair] for pair in combinations(rules, 2)]
 
-    def orthant(self, dimension: int) -> Kernel:
-        return orthant_kernel(dimension, self.accuracy)
+    def event(self, pattern: Pattern, indices: Array) -> Event:
+        """A pattern at the rules' indices, one row for each rule."""
+        seen = self.seen(pattern)
+        return Event(seen, np.array(pattern)[seen], indices[seen])
 
     def log_probability(self, pattern: Pattern, indices: Array, theta: Array) -> tuple[Array, Array]:
         """log P(pattern) at the rules' indices (one row each), and its slopes in them: the generalised Mills ratios."""
-        seen, ratios = self.seen(pattern), np.zeros_like(indices)
-        if not seen:
+        event, ratios = self.event(pattern, indices), np.zeros_like(indices)
+        if not event.rules:
             return np.zeros(indices.shape[1]), ratios
-        signs = 2.0 * np.array(pattern)[seen] - 1
-        flips = np.array([first * second for first, second in combinations(signs, 2)])
-        out = self.orthant(len(seen))(signs[:, None] * indices[seen], flips * theta[self.among(seen)])
-        ratios[seen] = signs[:, None] * out[1 : 1 + len(seen)]
-        return out[0], ratios
+        log_p, ratios[event.rules] = self.errors.log_probability(theta, event)
+        return log_p, ratios
+
+    def mean_parts(self, pattern: Pattern, indices: Array, theta: Array, number: int) -> tuple[Array, Array]:
+        """log P(pattern), and the mean of a regime's standardised error given it, in a part for each rule."""
+        event, (log_p, parts) = self.event(pattern, indices), self.log_probability(pattern, indices, theta)
+        if event.rules:
+            outcome, margin = len(self.rules) + number, self.outcomes[number].margin
+            parts[event.rules] = self.errors.mean_parts(theta, event, outcome, margin, parts[event.rules])
+        return log_p, parts
 
     def outcome_correlations(self) -> dict[int, tuple[Equation, Equation]]:
         """For each identified correlation with an outcome: the equations of its rule and of that outcome."""

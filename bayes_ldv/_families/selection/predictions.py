@@ -1,6 +1,7 @@
 """What a selection system predicts: probabilities of patterns, and the outcome's mean with and without selection."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,23 +59,23 @@ class _Rows:
 
         return evaluate
 
-    def selection(self, patterns: Sequence[Pattern]) -> Callable[[Array], tuple[Array, Array]]:
-        """The log probability of being in any of the patterns, and the Mills ratios given that."""
-        indices = self.indices(patterns)
+    def selection(
+        self, patterns: Sequence[Pattern], number: int | None = None
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        """The log probability of being in any of the patterns. Given that, the Mills ratios or, for a regime, each
+        rule's part of the mean of its standardised error."""
+        indices, layout = self.indices(patterns), self.layout
+        given = layout.log_probability if number is None else partial(layout.mean_parts, number=number)
 
         def evaluate(theta: Array) -> tuple[Array, Array]:
             at = indices(theta)
-            each = [self.layout.log_probability(pattern, at, theta) for pattern in patterns]
+            each = [given(pattern, at, theta) for pattern in patterns]
             if len(each) == 1:
                 return each[0]
-            log_p, ratios = (np.array(part) for part in zip(*each, strict=True))
-            return logsumexp(log_p, axis=0), np.einsum("pn,pkn->kn", softmax(log_p, axis=0), ratios)
+            log_p, means = (np.array(part) for part in zip(*each, strict=True))
+            return logsumexp(log_p, axis=0), np.einsum("pn,pkn->kn", softmax(log_p, axis=0), means)
 
         return evaluate
-
-    def latent(self, number: int) -> Function:
-        design = self.layout.regimes[number].equation.terms.matrix(self.frame)
-        return lambda theta: design @ theta[self.layout.beta[number]]
 
 
 def _require_identified(layout: Layout, positions: Sequence[int]) -> None:
@@ -181,21 +182,28 @@ def _outcome(rows: _Rows, what: str, given: Pattern | None, numbers: list[int]) 
 
 def _in_regime(rows: _Rows, what: str, number: int, given: Pattern | None) -> Function:
     layout = rows.layout
+    outcome = layout.outcomes[number]
     if what == "latent":
-        return rows.latent(number)
+        return outcome.mean_on(rows.frame)
     if given is not None:
         _require_identified(layout, [*layout.among(layout.seen(given)), *layout.rho[number][layout.seen(given)]])
-    selection = rows.selection([given] if given else layout.regimes[number].patterns)
+    selection = rows.selection(
+        [given] if given else layout.regimes[number].patterns, None if what == "probability" else number
+    )
     if what == "probability":
         return lambda theta: np.exp(selection(theta)[0])
-    latent = rows.latent(number)
+    if what == "parts" and outcome.margin.positions and len(layout.rules) > 1:
+        raise SpecificationError(
+            "With a flexible margin, selection does not split into a part for each rule. Compare what='conditional' "
+            "with what='latent', whose difference is the whole of it."
+        )
+    moments = outcome.moments(rows.frame)
 
     def evaluate(theta: Array) -> Array:
-        log_p, ratios = selection(theta)
-        lambdas = theta[layout.sigma[number]] * theta[layout.rho[number]]
+        (log_p, parts), (mean, sd) = selection(theta), moments(theta)
         if what == "parts":
-            return np.column_stack([latent(theta), ratios.T * lambdas])
-        conditional = latent(theta) + lambdas @ ratios
+            return np.column_stack([mean, (sd * parts).T])
+        conditional = mean + sd * parts.sum(axis=0)
         return conditional if what == "conditional" else np.exp(log_p) * conditional
 
     return evaluate

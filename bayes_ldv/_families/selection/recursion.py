@@ -5,21 +5,23 @@ from graphlib import CycleError, TopologicalSorter
 
 import pandas as pd
 
-from bayes_ldv._data.equation import Terms
 from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import SpecificationError, listing
+from bayes_ldv._families.latent.variable import LatentVariable, Moments
 from bayes_ldv._numerics.compiler import Array
+
+type Drawn = dict[int, tuple[Response, Array]]
 
 
 class Recursion:
     """The first `n_rules` equations select. The others are outcomes, which no rule may depend on."""
 
-    def __init__(self, equations: Sequence[Terms], n_rules: int, frame: pd.DataFrame) -> None:
-        self._equations = equations
-        sources = [set(terms.formula.response.columns) for terms in equations]
+    def __init__(self, variables: Sequence[LatentVariable], n_rules: int, frame: pd.DataFrame) -> None:
+        self._variables, self._equations = variables, [variable.equation.terms for variable in variables]
+        sources = [set(terms.formula.response.columns) for terms in self._equations]
         self._parents = {
-            k: [j for j, source in enumerate(sources) if j != k and source & set(terms.formula.columns)]
-            for k, terms in enumerate(equations)
+            k: [j for j, source in enumerate(sources) if j != k and source & set(variable.columns)]
+            for k, variable in enumerate(variables)
         }
         if late := [self._name(j) for parents in self._parents.values() for j in parents if j >= n_rules]:
             raise SpecificationError(
@@ -33,7 +35,10 @@ class Recursion:
                 "so the probabilities would not sum to one. Remove one of them from the other's equation."
             ) from None
         self._frame = frame
-        self._designs: dict[int, Array] = {}
+        self._exogenous: dict[int, Moments] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_exogenous": {}}
 
     def _name(self, k: int) -> str:
         return self._equations[k].formula.response.expression
@@ -45,12 +50,12 @@ class Recursion:
         """Whether one of these equations has the other's response as a regressor."""
         return first in self._parents[second] or second in self._parents[first]
 
-    def design(self, k: int, drawn: dict[int, tuple[Response, Array]]) -> Array:
-        """An equation on every row, with the responses drawn so far. NaN where its regressors are unknown."""
+    def moments(self, k: int, theta: Array, drawn: Drawn) -> tuple[Array, Array]:
+        """An equation's mean and sd in every row, given the responses drawn so far. NaN without a regressor."""
         if not self._parents[k]:
-            if k not in self._designs:
-                self._designs[k] = self._equations[k].matrix(self._frame, lenient=True)
-            return self._designs[k]
+            if k not in self._exogenous:
+                self._exogenous[k] = self._variables[k].moments(self._frame, lenient=True)
+            return self._exogenous[k](theta)
         frame = self._frame.copy(deep=False)
         for parent in self._parents[k]:
             response, values = drawn[parent]
@@ -60,4 +65,4 @@ class Recursion:
                     "response a column."
                 )
             frame[response.name] = response.decode(values)
-        return self._equations[k].matrix(frame, lenient=True)
+        return self._variables[k].moments(frame, lenient=True)(theta)

@@ -6,23 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.responses import Response
 from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.latent.observed import segments_of
 from bayes_ldv._families.selection.coding import is_zero_one
-from bayes_ldv._families.selection.layout import Layout, Regime, Rule
+from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
 from bayes_ldv._families.selection.predictions import selection_predictor
-from bayes_ldv._families.selection.recursion import Recursion
+from bayes_ldv._families.selection.recursion import Drawn, Recursion
 from bayes_ldv._families.selection.two_step import SecondSteps
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernels.selection import Selection
-from bayes_ldv._numerics.tiles import Index, Segment
+from bayes_ldv._numerics.tiles import Segment
 
 
 class SelectionSystem(Family):
-    """Rule k holds when w_k'gamma_k + u_k > 0. In regime c, y = x_c'beta_c + sigma_c e_c. The errors are normal."""
+    """Rule k holds when w_k'gamma_k + u_k > 0. In regime c, y = x_c'beta_c + sigma_c e_c. `Layout` has the errors."""
 
     prediction_options: tuple[str, ...] = ("pattern", "regime")
 
@@ -38,39 +37,23 @@ class SelectionSystem(Family):
         self.responses = [rule.response for rule in layout.rules] + list(outcomes.values())
         self.terms = {regime.block("beta"): regime.equation.terms for regime in layout.regimes}
         self.terms |= {rule.block: rule.equation.terms for rule in layout.rules}
+        self.terms |= {regime.block("delta"): regime.scale.terms for regime in layout.regimes if regime.scale}
         if layout.regimes or layout.binary_outcome:
             self.quantities = ("conditional", "mean", "probability", "latent")
             if all(number != NO_REGIME for number in layout.regime_of_pattern):
                 self.quantities = ("mean", "conditional", "probability", "latent")
         else:
             self.quantities = ("probability", "mean", "latent")
-        parts: list[Rule | Regime] = [*layout.rules, *layout.regimes]
         n_rules = len(layout.rules) - layout.binary_outcome
-        self._recursion = Recursion([part.equation.terms for part in parts], n_rules, self.sample.frame)
+        self._recursion = Recursion(layout.variables, n_rules, self.sample.frame)
         if self._recursion:
             # Given a pattern, such a regressor would be both the row's own value and the pattern's.
             self.prediction_options = ("regime",)
-            self.quantities = ("latent",) if n_rules < len(parts) else ("probability", "latent")
+            self.quantities = ("latent",) if n_rules < len(layout.variables) else ("probability", "latent")
         self.require_enough_rows()
 
     def segments(self) -> list[Segment]:
-        layout, segments = self.layout, []
-        for place, (pattern, number) in enumerate(zip(layout.patterns, layout.regime_of_pattern, strict=True)):
-            rows, seen = np.flatnonzero(layout.pattern_of_row == place), layout.seen(pattern)
-            rules = [Index(layout.rules[k].equation, layout.gamma[k]) for k in seen]
-            outcome: dict[str, Any] = {}
-            if number != NO_REGIME:
-                regime = layout.regimes[number]
-                outcome = {
-                    "mean": Index(regime.equation, layout.beta[number]),
-                    "sigma": layout.sigma[number],
-                    "rho": layout.rho[number][seen],
-                    "y": regime.response.values[rows],
-                }
-            signs = np.array([2.0 * pattern[k] - 1 for k in seen])
-            kernel = Selection(orthant=layout.orthant(len(seen)), signs=signs, has_outcome=bool(outcome))
-            segments.append(Segment(kernel, rows, rules=rules, among=layout.among(seen), **outcome))
-        return segments
+        return segments_of(self.layout.observed(), self.layout.errors.kernel)
 
     def _first_step(self, fit: Fitter) -> Estimate:
         return fit(SelectionSystem("Probit", self.layout.rules_alone()))
@@ -81,17 +64,20 @@ class SelectionSystem(Family):
             return theta
         first = self._first_step(fit)
         try:
-            return SecondSteps(layout, first).start()
+            theta = SecondSteps(layout, first).start()
         except DataError:
             # The Mills ratios are collinear with the regressors: start from no selection.
             for number, plain in enumerate(layout.least_squares):
                 theta[layout.beta[number]], theta[layout.sigma[number]] = plain.coefficients, plain.residual_sd
             theta[np.concatenate(layout.gamma)] = first.values[: sum(map(len, layout.gamma))]
-            return theta
+        for outcome in layout.outcomes:
+            outcome.start_normal(theta)
+        return theta
 
     def two_step(self, fit: Fitter) -> Estimate:
         if not self.layout.regimes:
             return super().two_step(fit)
+        self.layout.shape.refuse_two_steps()
         return SecondSteps(self.layout, self._first_step(fit)).estimate()
 
     def searched(self) -> list[int]:
@@ -158,17 +144,15 @@ class SelectionSystem(Family):
             notes.append(Note(IdentificationWarning, text))
         return notes
 
+    def review(self, theta: Array) -> list[Note]:
+        return [note for outcome in self.layout.outcomes for note in outcome.review(theta)]
+
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         layout, n, m = self.layout, len(self.sample), len(self.layout.rules)
-        factors = (
-            np.linalg.cholesky(self.parameters.correlation_matrices(theta))
-            if self.parameters.pairs
-            else np.ones((1, 1, 1))
-        )
-        shocks = rng.normal(size=(factors.shape[1], n))
-        known: dict[int, tuple[Response, Array]] = {}
+        errors = layout.errors.draw(theta, rng, n)
+        known: Drawn = {}
         for k in (k for k in self._recursion.order if k < m):
-            latent = self._recursion.design(k, known) @ theta[layout.gamma[k]] + factors[0, k] @ shocks
+            latent = self._recursion.moments(k, theta, known)[0] + errors[k]
             known[k] = layout.rules[k].response, np.where(np.isnan(latent), np.nan, latent > 0)
         drawn = np.array([known[k][1] for k in range(m)])
         rules = drawn.copy()
@@ -182,9 +166,8 @@ class SelectionSystem(Family):
         outcomes = {regime.response.name: np.full(n, np.nan) for regime in layout.regimes}
         regime_of_row = layout.regimes_of(list(rules))
         for number, regime in enumerate(layout.regimes):
-            y = (
-                self._recursion.design(m + number, known) @ theta[layout.beta[number]]
-                + theta[layout.sigma[number]] * factors[number, m] @ shocks
+            y = layout.outcomes[number].value(
+                theta, *self._recursion.moments(m + number, theta, known), errors[m + number]
             )
             np.copyto(outcomes[regime.response.name], y, where=regime_of_row == number)
         return [*rules, *outcomes.values()]

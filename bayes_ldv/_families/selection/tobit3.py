@@ -12,26 +12,23 @@ from bayes_ldv._data.frames import row_name
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
-from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate
+from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate, Note
+from bayes_ldv._families.latent.errors import Event, NormalErrors
+from bayes_ldv._families.latent.observed import Observed, segments_of
+from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.mills import COVARIANCE, compress, impossible_correlations
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.selection.recursion import Recursion
 from bayes_ldv._families.single.continuous import LeastSquares
 from bayes_ldv._families.single.tobit_steps import CensoringStep
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernels.bivariate_density import BivariateDensity
-from bayes_ldv._numerics.kernels.latent import BELOW, Latent
-from bayes_ldv._numerics.kernels.normal_cdf import NormalCdf
-from bayes_ldv._numerics.tiles import Index, Segment
-
-_CDF = NormalCdf()
+from bayes_ldv._numerics.tiles import Segment
 
 
 class Tobit3(Family):
-    title = "Type 3 tobit"
     quantities: tuple[str, ...] = ("conditional", "mean", "probability", "latent")
 
-    def __init__(self, formula: str, screen: Screen, selection: str) -> None:
+    def __init__(self, formula: str, screen: Screen, selection: str, shape: Shape) -> None:
         outcome, rule = parse(formula), parse(selection, "selection=")
         screen.require([*rule.response.needs(screen.frame), *rule.needs], role="selection=")
         column = rule.response.evaluate(screen.frame)
@@ -42,6 +39,8 @@ class Tobit3(Family):
                 f"{row_name(column, negative.argmax())}. Set negative values to 0, or shift the variable."
             )
         screen.require([*outcome.response.needs(screen.frame), *outcome.needs], amount > 0, rows=" in a selected row")
+        shape.screen(screen, amount > 0)
+        self.title, self._shape = shape.title("Type 3 tobit"), shape
         self.sample, amount = screen.sample(), amount[screen.kept]
         self.selected = amount > 0
         if not self.selected.any():
@@ -50,9 +49,8 @@ class Tobit3(Family):
         self.responses = [responses.Response(str(column.name), amount), y]
         self.outcome, self.rule = Equation(outcome, self.sample, self.selected), Equation(rule, self.sample)
         self.terms = {"beta": self.outcome.terms, "gamma": self.rule.terms}
-        self._recursion = Recursion([self.rule.terms, self.outcome.terms], 1, self.sample.frame)
-        if self._recursion:
-            self.quantities = ("latent", "probability")
+        if scale := shape.equation(self.sample, self.selected):
+            self.terms["delta"] = scale.terms
 
         self._plain = wage, hours = (
             LeastSquares(y.name, self.outcome, y.values[self.selected]),
@@ -70,35 +68,33 @@ class Tobit3(Family):
         self.sigma_selection = parameters.add_sd("sigma_selection", widening * hours.spread, hours.residual_sd)
         self.rho = int(parameters.add_correlations("rho", None, [(1, 0)])[0])
         parameters.rule_order = [0]
+        self.latents = [
+            LatentVariable(self.rule, self.gamma, sigma=self.sigma_selection),
+            LatentVariable(self.outcome, self.beta, sigma=self.sigma),
+        ]
+        self.latents[1].add_shape(parameters, shape, scale)
+        self.errors, self._recursion = NormalErrors(parameters.errors), Recursion(self.latents, 1, self.sample.frame)
+        if self._recursion:
+            self.quantities = ("latent", "probability")
         self.require_enough_rows()
 
     def segments(self) -> list[Segment]:
-        seen, unseen = np.flatnonzero(self.selected), np.flatnonzero(~self.selected)
-        rule, (censored, y) = Index(self.rule, self.gamma), (response.values[seen] for response in self.responses)
-        return [
-            Segment(
-                BivariateDensity(),
-                seen,
-                mean_a=rule,
-                mean_b=Index(self.outcome, self.beta),
-                sigma_a=self.sigma_selection,
-                sigma_b=self.sigma,
-                rho=self.rho,
-                y_a=censored,
-                y_b=y,
-            ),
-            Segment(
-                Latent(error=_CDF, seen=BELOW, has_sigma=True),
-                unseen,
-                mean=rule,
-                sigma=self.sigma_selection,
-                point=np.zeros(len(unseen)),
-            ),
+        (rule, outcome), (amount, y) = self.latents, (response.values for response in self.responses)
+        observed = [
+            Observed.within(rule, np.where(self.selected, amount, -np.inf), amount),
+            Observed.within(outcome, y, y),
         ]
+        return segments_of(observed, self.errors.kernel)
 
     def start(self, fit: Fitter) -> Array:
-        wage, hours = self._plain
-        return np.concatenate([wage.coefficients, hours.coefficients, [wage.residual_sd, hours.residual_sd, 0.0]])
+        theta = np.zeros(len(self.parameters))
+        for latent, plain in zip(self.latents[::-1], self._plain, strict=True):
+            theta[latent.beta], theta[latent.sigma] = plain.coefficients, plain.residual_sd
+            latent.start_normal(theta)
+        return theta
+
+    def review(self, theta: Array) -> list[Note]:
+        return self.latents[1].review(theta)
 
     def searched(self) -> list[int]:
         return [self.rho]
@@ -108,29 +104,28 @@ class Tobit3(Family):
         return {"Selected": f"{self.responses[0].name} > 0 ({chosen})"}
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        first, second = rng.normal(size=(2, len(self.sample)))
-        amount = self.rule.times(theta[self.gamma]) + theta[self.sigma_selection] * first
-        error = theta[self.rho] * first + np.sqrt(1 - theta[self.rho] ** 2) * second
-        y = (
-            self._recursion.design(1, {0: (self.responses[0], np.maximum(amount, 0))}) @ theta[self.beta]
-            + theta[self.sigma] * error
-        )
-        return [np.maximum(amount, 0), np.where(amount > 0, y, np.nan)]
+        (rule, outcome), errors = self.latents, self.errors.draw(theta, rng, len(self.sample))
+        amount = np.maximum(rule.value(theta, *self._recursion.moments(0, theta, {}), errors[0]), 0)
+        y = outcome.value(theta, *self._recursion.moments(1, theta, {0: (self.responses[0], amount)}), errors[1])
+        return [amount, np.where(amount > 0, y, np.nan)]
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
-        amount, y = (response.name for response in self.responses)
-        x = np.zeros((len(frame), len(self.beta))) if what == "probability" else self.outcome.terms.matrix(frame)
+        (rule, outcome), (amount, y) = self.latents, (response.name for response in self.responses)
         if what == "latent":
-            return Predictor("the linear index x'beta", lambda theta: (x @ theta[self.beta])[:, None])
-        z = self.rule.terms.matrix(frame)
+            index = outcome.mean_on(frame)
+            return Predictor("the linear index x'beta", lambda theta: index(theta)[:, None])
+        selection, moments = rule.moments(frame), None if what == "probability" else outcome.moments(frame)
 
         def evaluate(theta: Array) -> Array:
-            log_p, mills = _CDF((z @ theta[self.gamma] / theta[self.sigma_selection])[None])
-            parts = np.column_stack([x @ theta[self.beta], theta[self.sigma] * theta[self.rho] * mills])
+            event = Event([0], np.ones(1), np.divide(*selection(theta))[None])
+            log_p, ratios = self.errors.log_probability(theta, event)
+            if moments is None:
+                return np.exp(log_p)[:, None]
+            mean, sd = moments(theta)
+            shift = sd * self.errors.mean_parts(theta, event, 1, outcome.margin, ratios)[0]
             if what == "parts":
-                return parts
-            given = np.ones(len(frame)) if what == "probability" else parts.sum(axis=1)
-            return (given if what == "conditional" else np.exp(log_p) * given)[:, None]
+                return np.column_stack([mean, shift])
+            return ((mean + shift) * (1 if what == "conditional" else np.exp(log_p)))[:, None]
 
         descriptions = {"probability": f"P({amount} > 0)", "mean": f"E[{y}], counting 0 where it is not seen"}
         outputs = ["direct", amount] if what == "parts" else None
@@ -138,6 +133,7 @@ class Tobit3(Family):
 
     def two_step(self, fit: Fitter) -> Estimate:
         """A probit on the sign, then each outcome on its regressors and the Mills ratio."""
+        self._shape.refuse_two_steps()
         if self._recursion:
             raise SpecificationError(
                 f"Two steps are not consistent when {self.responses[0].name!r} is a regressor. Use mle()."

@@ -15,10 +15,10 @@ from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families import min_chi2
 from bayes_ldv._families.base import Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate
+from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.links import Link
 from bayes_ldv._families.single.latent import Extras, LatentFamily
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW
 from bayes_ldv._numerics.tiles import Segment
 
 
@@ -62,12 +62,13 @@ class Binary(LatentFamily):
         return super()._draws_in_a_row() * self.trials
 
     def segments(self) -> list[Segment]:
-        segments = []
-        for seen, times in ((ABOVE, self.successes), (BELOW, self.trials - self.successes)):
-            rows = np.flatnonzero(times)
-            multiplier = None if self.trials_column is None else times[rows]
-            segments.append(self._segment(seen, rows, np.zeros(len(rows)), multiplier=multiplier))
-        return segments
+        if self.trials_column is None:
+            return self._segments(Observed.sign(self.variable, self.successes))
+        return [
+            segment
+            for side, times in enumerate((self.trials - self.successes, self.successes))
+            for segment in self._segments(Observed.sign(self.variable, np.where(times > 0, side, np.nan)), times)
+        ]
 
     def _constants(self) -> Array | None:
         if self.trials_column is None:

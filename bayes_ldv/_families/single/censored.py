@@ -13,6 +13,7 @@ from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
 from bayes_ldv._families.base import Fitter, Predictor
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.single.continuous import Continuous
 from bayes_ldv._families.single.latent import Extras
 from bayes_ldv._families.single.limits import Limits, snap
@@ -91,9 +92,11 @@ class Limited(Continuous):
         (lower, upper), name = self.limits.on(frame), self.responses[0].name
         floor, ceiling = np.where(lower == -np.inf, 0.0, lower), np.where(upper == np.inf, 0.0, upper)
 
-        def quantity(_: Array, mean: Array, scale: Array) -> Array:
-            low, high = (lower - mean) / scale, (upper - mean) / scale
-            log_mass, shift = log_mass_and_mean(low, high)
+        margin = self.variable.margin
+
+        def quantity(theta: Array, mean: Array, scale: Array) -> Array:
+            low, high = (margin.scores(theta, (limit - mean) / scale) for limit in (lower, upper))
+            log_mass, shift = margin.log_mass_and_mean(theta, low, high)
             if what == "probability":
                 return np.exp(log_mass)[:, None]
             inside = mean + scale * shift
@@ -150,8 +153,8 @@ class Tobit(Limited):
         return [np.clip(self._draw_latent(theta, rng), self.lower, self.upper)]
 
     def two_step(self, fit: Fitter) -> Estimate:
-        if self.scale or self.groups:
-            raise SpecificationError("two_step() does not work with scale= or group=. Use mle().")
+        if self.groups or not self.variable.is_textbook:
+            raise SpecificationError("two_step() does not work with scale=, margin= or group=. Use mle().")
         return tobit_two_step(self.sample, self.equation, self.responses[0], self.lower, self.upper, fit)
 
 
@@ -166,7 +169,8 @@ class Truncated(Limited):
 
     def segments(self) -> list[Segment]:
         """The density, less the log probability of being in the sample."""
-        return super().segments() + self._interval_segments(self.lower, self.upper, multiplier=-1.0)
+        in_sample = Observed.within(self.variable, self.lower, self.upper)
+        return super().segments() + self._segments(in_sample, np.full(len(self.sample), -1.0))
 
     def facts(self) -> dict[str, str]:
         return {"Truncated": self.limits.describe()} | super().facts()
@@ -177,11 +181,11 @@ class Truncated(Limited):
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         """Invert the CDF in logs, from the nearer tail, so that rows far beyond a limit still get a draw."""
         mean, scale = self._draw_mean(theta, rng)
-        low, high = (self.lower - mean) / scale, (self.upper - mean) / scale
+        low, high = (self.variable.margin.scores(theta, (limit - mean) / scale) for limit in (self.lower, self.upper))
         side = np.where(low > -high, -1.0, 1.0)
         log_below = log_mass_and_mean(np.full(len(mean), -np.inf), np.minimum(side * low, side * high))[0]
         log_share = np.log1p(-rng.random(len(mean))) + log_mass_and_mean(low, high)[0]
-        return [mean + scale * side * ndtri_exp(np.logaddexp(log_below, log_share))]
+        return [self.variable.value(theta, mean, scale, side * ndtri_exp(np.logaddexp(log_below, log_share)))]
 
     def two_step(self, fit: Fitter) -> Estimate:
         raise SpecificationError("A truncated sample lacks the rows that a first-step probit needs. Use mle().")

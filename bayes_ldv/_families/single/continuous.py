@@ -14,10 +14,10 @@ from bayes_ldv._data.regressors import Regressors
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError
 from bayes_ldv._families.base import Fitter, Predictor, count
+from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.links import PROBIT
 from bayes_ldv._families.single.latent import Extras, LatentFamily
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN, EXACT
 from bayes_ldv._numerics.tiles import Segment
 
 
@@ -64,31 +64,8 @@ class Continuous(LatentFamily):
         self._error_sd = plain.residual_sd * spread / plain.spread
         self._declare(widening * spread, plain.centre, self._error_sd)
 
-    def _interval_segments(self, low: Array, high: Array, multiplier: float | None = None) -> list[Segment]:
-        exact, open_low, open_high = low == high, low == -np.inf, high == np.inf
-        kinds = {
-            EXACT: exact,
-            BELOW: open_low & ~open_high,
-            ABOVE: open_high & ~open_low,
-            BETWEEN: ~(exact | open_low | open_high),
-        }
-        segments = []
-        for seen, mask in kinds.items():
-            rows = np.flatnonzero(mask)
-            data = (
-                [(low[rows] + high[rows]) / 2, high[rows] - low[rows]]
-                if seen == BETWEEN
-                else [(high if seen == BELOW else low)[rows]]
-            )
-            segments.append(
-                self._segment(
-                    seen, rows, *data, multiplier=None if multiplier is None else np.full(len(rows), multiplier)
-                )
-            )
-        return segments
-
     def segments(self) -> list[Segment]:
-        return self._interval_segments(self.low, self.high)
+        return self._segments(Observed.within(self.variable, self.low, self.high))
 
     def start(self, fit: Fitter) -> Array:
         return self._start(self._least_squares.coefficients, self._error_sd)

@@ -1,6 +1,6 @@
 """What the single-equation families share: y* = x'beta + [u] + sigma exp([z'delta]) error.
 
-`scale=`, `group=` and `mundlak=` are written here once. A family adds only what is seen of y*.
+`scale=`, `margin=`, `group=` and `mundlak=` are written here once. A family adds only what is seen of y*.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,23 +15,18 @@ from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formulas.parsing import Formula, parse
 from bayes_ldv._data.formulas.quoting import stand_in
 from bayes_ldv._data.sample import Screen, identifiers
-from bayes_ldv._errors import DataError, DataWarning, SpecificationError
+from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.latent.observed import Observed, segments_of
+from bayes_ldv._families.latent.variable import LatentVariable, Moments, Shape
 from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.single.groups import Groups, mundlak_needs
-from bayes_ldv._numerics.compiler import Array, Indices
-from bayes_ldv._numerics.kernels.latent import Latent
+from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel import PanelLikelihood
-from bayes_ldv._numerics.tiles import Index, Segment
-
-# The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
-_SCALE_SPREAD = 0.2
-_REMOTE_SDS, _REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 20, 5, 300
-
-type Moments = Callable[[Array], tuple[Array, Array]]
+from bayes_ldv._numerics.tiles import Segment
 
 
 @dataclass(frozen=True)
@@ -41,6 +36,7 @@ class Extras:
     scale: str | None = None
     group: str | None = None
     mundlak: Sequence[str] | None = None
+    margin: str = "normal"
 
 
 class LatentFamily(Family):
@@ -49,12 +45,11 @@ class LatentFamily(Family):
 
     def _bind(self, title: str, formula: Formula, screen: Screen, extras: Extras, *, intercept: bool = True) -> None:
         """Settle the sample and build the equations. The caller has already screened the response."""
-        scale = None if extras.scale is None else parse(extras.scale, "scale=", responses=0)
+        self._shape = Shape.read(extras.scale, extras.margin)
+        scale = self._shape.scale
         mundlak = [extras.mundlak] if isinstance(extras.mundlak, str) else list(extras.mundlak or ())
         if mundlak and extras.group is None:
             raise SpecificationError("mundlak= adds the means of a panel's groups, so it needs group= as well.")
-        if scale and not scale.columns:
-            raise SpecificationError(f"scale={extras.scale!r} has no regressor. Name one, or leave scale= out.")
         screen.require(formula.needs)
         screen.require(scale.needs if scale else (), role="scale=")
         screen.require(mundlak_needs(mundlak, formula, screen.frame), role="mundlak=")
@@ -70,18 +65,20 @@ class LatentFamily(Family):
         self.scale = Equation(scale, self.sample, centred=True) if scale else None
         self.terms = {"beta": self.equation.terms} | ({"delta": self.scale.terms} if self.scale else {})
         kinds = ["random-effects"] * bool(self.groups) + ["heteroskedastic"] * bool(scale)
-        self.title = " ".join([*kinds, title]).capitalize()
+        self.title = " ".join([*kinds, title]).capitalize() + " with a flexible margin" * self._shape.is_flexible
 
     def _declare(self, spread: float, centre: float = 0.0, unit: float | None = None, cuts: Sequence[str] = ()) -> None:
         """Add the parameters, for a latent variable of about this spread and centre, and an error of sd `unit`."""
         self.parameters = parameters = Parameters()
         self.beta = parameters.add_coefficients("beta", self.equation, spread, centre=centre, unit=unit)
-        if self.scale:
-            self.delta = parameters.add_coefficients("delta", self.scale, _SCALE_SPREAD, unit=1.0)
-            powers = {"sigma": 1} if self.has_sigma else {"beta": -1, "cutpoints": -1, "sigma_u": -1}
-            parameters.centre_scale(powers, self.delta, self.scale.means)
-        self.cutpoints = parameters.add_cutpoints(cuts, self.beta, self.equation, spread) if cuts else self.beta[:0]
-        self.sigma = [parameters.add_sd("sigma", spread, unit or spread)] if self.has_sigma else []
+        self.variable = variable = LatentVariable(self.equation, self.beta)
+        powers = {"sigma": 1} if self.has_sigma else {"beta": -1, "cutpoints": -1, "sigma_u": -1}
+        variable.add_scale(parameters, self.scale, powers)
+        if cuts:
+            variable.cutpoints = parameters.add_cutpoints(cuts, self.beta, self.equation, spread)
+        if self.has_sigma:
+            variable.sigma = parameters.add_sd("sigma", spread, unit or spread)
+        variable.add_margin(parameters, self._shape)
         if self.groups:
             self.sigma_u = parameters.add_sd("sigma_u", spread, unit or spread, may_be_zero=True)
             if self.groups.sizes.max() == 1 and self._draws_in_a_row().max() <= 1:
@@ -94,38 +91,11 @@ class LatentFamily(Family):
     def _draws_in_a_row(self) -> Array:
         return np.ones(len(self.sample)) if self.sample.repeats is None else self.sample.repeats
 
-    def _segment(
-        self,
-        seen: int,
-        rows: Indices,
-        point: Array | None = None,
-        width: Array | None = None,
-        *,
-        cuts: Sequence[int] | Indices = (),
-        multiplier: Array | None = None,
-    ) -> Segment:
-        """The rows of which the same thing is seen, with their limits as data or as cutpoints."""
-        kernel = Latent(
-            error=self.link.kernels[seen],
-            seen=seen,
-            has_scale=bool(self.scale),
-            has_sigma=self.has_sigma,
-            n_cuts=len(cuts),
-        )
-        # In a panel a frequency weight repeats its row within the group.
-        if self.groups and self.sample.repeats is not None:
-            multiplier = self.sample.repeats[rows] * (1 if multiplier is None else multiplier)
-        return Segment(
-            kernel,
-            rows,
-            mean=Index(self.equation, self.beta),
-            log_scale=Index(self.scale, self.delta) if self.scale else None,
-            sigma=self.sigma[0] if self.has_sigma else None,
-            cuts=cuts,
-            point=point,
-            width=width,
-            multiplier=multiplier,
-        )
+    def _segments(self, observed: Observed, multiplier: Array | None = None) -> list[Segment]:
+        # In a panel a weight repeats its row within the group.
+        if self.groups and self.sample.weights is not None:
+            multiplier = self.sample.weights * (1 if multiplier is None else multiplier)
+        return segments_of([observed], self.link.kernel, multiplier)
 
     def _constants(self) -> Array | None:
         """Each row's term of the log-likelihood that no parameter moves."""
@@ -157,18 +127,7 @@ class LatentFamily(Family):
         return {"Groups": self.groups.describe()} if self.groups else {}
 
     def review(self, theta: Array) -> list[Note]:
-        if not self.scale:
-            return []
-        log_factor = -float(self.scale.means @ theta[self.delta])
-        distance = np.linalg.norm(np.linalg.solve(self.scale.root.T, self.scale.means))
-        text = (
-            f"The parameters are those where every scale= regressor is 0, which is {distance:.3g} standard deviations "
-            f"from their means. The error's sd is exp({log_factor:.2g}) times its usual size there, and the "
-            "uncertainty of that factor enters every standard error. Write those terms as center(z)."
-        )
-        if not abs(log_factor) < _OVERFLOWING_LOG_SCALE:
-            raise DataError(text)
-        return [Note(DataWarning, text)] if abs(log_factor) > _REMOTE_LOG_SCALE or distance > _REMOTE_SDS else []
+        return self.variable.review(theta)
 
     def null_restrictions(self) -> dict[str, float] | None:
         has_constant = self.equation.has_intercept or self.equation.centred
@@ -182,21 +141,17 @@ class LatentFamily(Family):
 
     def _start(self, beta: Array, error_sd: float) -> Array:
         theta = np.zeros(len(self.parameters))
-        theta[self.beta], theta[self.sigma] = beta, error_sd
+        theta[self.beta] = beta
         if self.groups:
-            theta[self.sigma_u] = theta[self.sigma] = 0.7 * error_sd
+            theta[self.sigma_u] = error_sd = 0.7 * error_sd
+        if self.variable.sigma is not None:
+            theta[self.variable.sigma] = error_sd
+        self.variable.start_normal(theta)
         return theta
 
     def moments(self, frame: pd.DataFrame) -> Moments:
         """x'beta and the error's scale for these rows, as a function of the parameters."""
-        design = self.equation.terms.matrix(frame)
-        scale = self.scale.terms.matrix(frame) if self.scale else None
-
-        def evaluate(theta: Array) -> tuple[Array, Array]:
-            sigma: Any = theta[self.sigma[0]] if self.has_sigma else np.float64(1.0)
-            return design @ theta[self.beta], sigma if scale is None else sigma * np.exp(scale @ theta[self.delta])
-
-        return evaluate
+        return self.variable.moments(frame)
 
     @cached_property
     def _sample_moments(self) -> Moments:
@@ -211,7 +166,7 @@ class LatentFamily(Family):
 
     def _draw_latent(self, theta: Array, rng: np.random.Generator) -> Array:
         mean, scale = self._draw_mean(theta, rng)
-        return mean + scale * self.link.draw(rng, len(mean))
+        return self.variable.value(theta, mean, scale, self.link.draw(rng, len(mean)))
 
     def _latent_predictor(self, frame: pd.DataFrame) -> Predictor:
         moments = self.moments(frame)
@@ -231,10 +186,11 @@ class LatentFamily(Family):
             if not self.groups:
                 return quantity(theta, mean, scale)
             sigma_u = abs(theta[self.sigma_u])
-            if pools and self.link is PROBIT:
+            if pools and self.link is PROBIT and not self.variable.margin.positions:
                 return quantity(theta, mean, np.hypot(scale, sigma_u))
             # The trapezoid rule is good to eight digits at these steps, in units of the effect's and the error's scale.
             ratio = sigma_u / np.nanmin(scale, initial=np.inf) if np.isfinite(scale).any() else 1.0
+            ratio *= self.variable.margin.sharpness(theta)
             step = 1 / np.hypot(1 / 0.9, min(ratio, 100.0) / (0.9 if self.link is LOGIT else 0.5))
             nodes = step * np.arange(-(reach := int(np.ceil(7 / step))), reach + 1)
             weights = np.exp(-(nodes**2) / 2)
@@ -246,5 +202,5 @@ class LatentFamily(Family):
     def intraclass_correlation(self, theta: Array) -> float:
         """The share of the latent variance that the group effect makes up, at the means of any `scale=`."""
         centred = self.parameters.centred(theta)
-        error = centred[self.sigma[0]] if self.has_sigma else self.link.sd
+        error = self.link.sd if self.variable.sigma is None else centred[self.variable.sigma]
         return float(centred[self.sigma_u] ** 2 / (centred[self.sigma_u] ** 2 + error**2))

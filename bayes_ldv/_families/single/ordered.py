@@ -14,10 +14,10 @@ from bayes_ldv._data.labels import number_codes
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Fitter, Predictor, counted, tally
+from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.links import Link
 from bayes_ldv._families.single.latent import Extras, LatentFamily
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN
 from bayes_ldv._numerics.tiles import Segment
 
 MAX_CATEGORIES = 200
@@ -45,17 +45,11 @@ class Ordered(LatentFamily):
         self._declare(link.sd, cuts=[f"{low}|{high}" for low, high in pairwise(self.response.labels)])
 
     def segments(self) -> list[Segment]:
-        kinds = [BELOW, *[BETWEEN] * (len(self.cutpoints) - 1), ABOVE]
-        return [
-            self._segment(
-                seen, np.flatnonzero(self.response.values == level), cuts=self.cutpoints[max(level - 1, 0) : level + 1]
-            )
-            for level, seen in enumerate(kinds)
-        ]
+        return self._segments(Observed.level(self.variable, self.response.values))
 
     def start(self, fit: Fitter) -> Array:
         theta = self._start(np.zeros(len(self.beta)), self.link.sd)
-        theta[self.cutpoints] = self.link.index(
+        theta[self.variable.cutpoints] = self.link.index(
             np.cumsum(tally(self.response, self.sample.frequencies))[:-1] / self.total_weight
         )
         return theta
@@ -66,10 +60,10 @@ class Ordered(LatentFamily):
         } | super().facts()
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        return [np.searchsorted(theta[self.cutpoints], self._draw_latent(theta, rng)).astype(float)]
+        return [np.searchsorted(theta[self.variable.cutpoints], self._draw_latent(theta, rng)).astype(float)]
 
     def _probabilities(self, theta: Array, mean: Array, scale: Array) -> Array:
-        limits = ((np.concatenate([[-np.inf], theta[self.cutpoints], [np.inf]])[:, None] - mean) / scale).T
+        limits = ((np.concatenate([[-np.inf], theta[self.variable.cutpoints], [np.inf]])[:, None] - mean) / scale).T
         # Difference the nearer tail, which keeps small probabilities accurate. Both links are symmetric.
         tails = self.link.probability(-np.abs(limits))
         below, above = tails[:, :-1], tails[:, 1:]

@@ -90,7 +90,7 @@ class Prior:
     @property
     def is_natural(self) -> bool:
         """With `scale=`, priors apply at its regressors' means, unless the user gives one that this would change."""
-        return bool(((self.source == OWN) & (self.parameters.gain[0] != 0)).any())
+        return bool(((self.source == OWN) & self.parameters.is_rescaled).any())
 
     def is_lkj(self, matrix: CorrelationMatrix) -> bool:
         """Once the user sets the prior of any of its correlations, each of the others gets the one-rule default."""
@@ -157,7 +157,7 @@ class Prior:
 
     def sampled_name(self, block: str) -> str:
         """The name of the free variable behind a block."""
-        is_centred = self.parameters.gain[0, self.parameters.blocks[block].positions[0]] and not self.is_natural
+        is_centred = self.parameters.is_rescaled[self.parameters.blocks[block].positions[0]] and not self.is_natural
         return f"{block}_centred" if is_centred else block
 
     def to_natural(self, values: Array) -> Array:
@@ -187,7 +187,7 @@ class Prior:
             kind, f"Normal({mean:.3g}, {sd:.3g})"
         )
         is_centred = np.count_nonzero(self.centring[position]) > 1 or (
-            self.parameters.gain[0, position] and not self.is_natural
+            self.parameters.is_rescaled[position] and not self.is_natural
         )
         return text + ", at the regressors' means" * bool(is_centred) + within * (kind == "ordered")
 

@@ -33,12 +33,11 @@ def build_model(family: Family, prior: Prior) -> pm.Model:
         for name, block in parameters.blocks.items():
             sampled[name] = _add_block(model, prior, block, start, sampled.get(prior.depends_on(name) or ""))
         point = _joined(sampled[name] for name in parameters.blocks)
-        log_gain = point @ parameters.gain[1]
         for name, block in parameters.blocks.items():
             if prior.sampled_name(name) != name:
                 sampled[name] = pm.Deterministic(
                     name,
-                    sampled[name] * pt.exp(-parameters.gain[0, block.positions[0]] * log_gain),
+                    sampled[name] * pt.exp(-parameters.gain[block.positions[0]] @ point),
                     dims=tuple(block.coords),
                 )
         _add_observed(model, family, prior, _joined(sampled[name] for name in parameters.blocks), anchor)
@@ -121,9 +120,7 @@ def _add_observed(model: pm.Model, family: Family, prior: Prior, theta: Any, anc
             )
         # A posterior of ours holds NaN for correlations that the likelihood never reads.
         natural = natural[parameters.hidden].set(0.0) if parameters.hidden else natural
-        centred = (
-            natural * pt.exp(parameters.gain[0] * (natural @ parameters.gain[1])) if parameters.gain.any() else natural
-        )
+        centred = natural * pt.exp(parameters.gain @ natural) if parameters.gain.any() else natural
         by_unit = UnitLoglik(likelihood)(parameters.basis @ centred) + (
             0.0 if likelihood.constants is None else likelihood.constants
         )

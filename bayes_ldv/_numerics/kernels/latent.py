@@ -4,13 +4,17 @@ import math
 
 from bayes_ldv._numerics.compiler import scratch
 from bayes_ldv._numerics.elementary import exp
-from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, data, index, parameter
+from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, copy_rows, data, index, parameter
 
 BELOW, ABOVE, BETWEEN, EXACT = range(4)
 
 
 class Latent(Kernel):
-    """Standardise, call the error's own kernel, and apply the chain rule."""
+    """Standardise, call the error's own kernel, and apply the chain rule.
+
+    That kernel gets any other entries unchanged, and the standardised point after its other indices. So it may be
+    another `Latent`, and at the centre of such a nest a joint kernel gets each variable's point in turn.
+    """
 
     # A kernel of the standardised point, and of the width if an interval is seen.
     error: Kernel
@@ -20,14 +24,18 @@ class Latent(Kernel):
     n_cuts: int = 0
 
     mean, log_scale = index(), index(when="has_scale")
+    other_indices = index(count=lambda self: self.error.n_indices - 1 - (self.seen == BETWEEN))
     sigma, cuts = parameter(when="has_sigma", otherwise=1.0), parameter(count="n_cuts")
+    other_shared = parameter(count=lambda self: self.error.n_shared)
     # Unless cutpoints give them: the limit, the value or an interval's middle, and an interval's width.
     point = data(when=lambda self: not self.n_cuts)
     width = data(when=lambda self: not self.n_cuts and self.seen == BETWEEN)
+    other_data = data(count=lambda self: self.error.n_data)
 
     def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
-        standard, by_standard, inverse = scratch(2, TILE), scratch(2, TILE), scratch(TILE)
-        x, width, by_x, by_width = standard[0], standard[1], by_standard[0], by_standard[1]
+        own = len(row.other_indices)
+        standard, by_standard, inverse = scratch(own + 2, TILE), scratch(own + 2, TILE), scratch(TILE)
+        x, width, by_x, by_width = standard[own], standard[own + 1], by_standard[own], by_standard[own + 1]
         sign, n_cuts = (-1.0 if self.seen == ABOVE else 1.0), self.n_cuts
         low, high = (shared.cuts[0], shared.cuts[n_cuts - 1]) if n_cuts else (0.0, 0.0)
 
@@ -46,7 +54,9 @@ class Latent(Kernel):
             for i in range(n):
                 width[i] = (high - low if n_cuts else row.width[i]) * inverse[i]
 
-        self.error.evaluate(n, index=standard, value=value, by_index=by_standard)
+        copy_rows(n, row.other_indices, standard)
+        self.error.evaluate(n, standard, shared.other_shared, row.other_data, value, by_standard, slope.other_shared)
+        copy_rows(n, by_standard[:own], slope.other_indices)
 
         jacobian = 1.0 if self.seen == EXACT else 0.0
         log_sigma = jacobian * math.log(shared.sigma)

@@ -2,7 +2,7 @@
 
     z --affine--> free --transform--> parameters as the prior sees them --gain--> centred --basis--> the kernels'
 
-The gain moves parameters to the centre of a `scale=` equation: it multiplies each by exp(power * weights'parameters).
+The gain moves parameters to the centre of a `scale=` equation: it multiplies each by exp(gain @ parameters).
 """
 
 # Compiled code asks `has_x` before it reads an optional field, which mypy cannot follow.
@@ -44,8 +44,8 @@ class ModelDensity(Density):
     transform: Transform | None
     with_jacobian: bool
     prior: PriorDensity | None
-    gain_powers: Vector
-    gain_weights: Vector
+    # It has no rows if nothing is to be moved.
+    gain: Matrix
     basis: Matrix
     # Without a likelihood, `slope` stands in for its gradient.
     likelihood: CompiledLikelihood | None
@@ -75,9 +75,8 @@ class ModelDensity(Density):
             if math.isnan(log_jacobian):
                 return -math.inf
             total = self.with_jacobian * log_jacobian
-        log_gain = dot(size, self.gain_weights, point)
         for j in range(size):
-            growth[j] = math.exp(self.gain_powers[j] * log_gain) if self.gain_powers[j] else 1.0
+            growth[j] = math.exp(dot(size, self.gain[j], point)) if len(self.gain) else 1.0
             centred[j] = point[j] * growth[j]
         if self.has_likelihood:
             add_product(self.basis, centred, rotated)
@@ -86,11 +85,10 @@ class ModelDensity(Density):
                 self.centred[j], self.slope[j] = centred[j], slope[j]
 
         add_transposed_product(self.basis, slope, by_point)
-        by_log_gain = 0.0
+        by_log_growth = scratch(size)
         for j in range(size):
-            by_log_gain += by_point[j] * centred[j] * self.gain_powers[j]
-        for j in range(size):
-            by_point[j] = by_point[j] * growth[j] + by_log_gain * self.gain_weights[j]
+            by_log_growth[j], by_point[j] = by_point[j] * centred[j], by_point[j] * growth[j]
+        add_transposed_product(self.gain, by_log_growth, by_point)
         if self.has_prior:
             total += self.prior.add(point, by_point)
         if count:

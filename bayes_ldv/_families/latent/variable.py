@@ -1,0 +1,139 @@
+"""One equation's latent variable, y* = x'beta + sigma exp(z'delta) error, and where its parameters stand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._data.equation import Equation
+from bayes_ldv._data.formulas.parsing import Formula, parse
+from bayes_ldv._data.sample import Sample, Screen
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError
+from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.latent.margin import FlexibleMargin, Margin, is_flexible
+from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+
+# The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
+_SCALE_SPREAD = 0.2
+_REMOTE_SDS, _REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 20, 5, 300
+
+type Moments = Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`scale=` and `margin=`, checked."""
+
+    scale: Formula | None = None
+    is_flexible: bool = False
+
+    @classmethod
+    def read(cls, scale: str | None, margin: str = "normal") -> "Shape":
+        formula = None if scale is None else parse(scale, "scale=", responses=0)
+        if formula and not formula.columns:
+            raise SpecificationError(f"scale={scale!r} has no regressor. Name one, or leave scale= out.")
+        return cls(formula, is_flexible(margin))
+
+    def __bool__(self) -> bool:
+        return self.scale is not None or self.is_flexible
+
+    def screen(self, screen: Screen, rows: Mask) -> None:
+        """Leave out those of the rows with an outcome that lack what `scale=` needs."""
+        if self.scale:
+            screen.require(self.scale.needs, rows, role="scale=", rows=" in a selected row")
+
+    def equation(self, sample: Sample, rows: Mask | None = None) -> Equation | None:
+        return Equation(self.scale, sample, rows, centred=True) if self.scale else None
+
+    def refuse_two_steps(self) -> None:
+        if self:
+            raise SpecificationError("two_step() does not work with scale= or margin=. Leave those out, or use mle().")
+
+    def title(self, plain: str) -> str:
+        added = ["a flexible margin"] * self.is_flexible + ["heteroskedasticity"] * (self.scale is not None)
+        return plain + (f" with {' and '.join(added)}" if added else "")
+
+
+@dataclass(eq=False)
+class LatentVariable:
+    """A family fills in the positions as it declares its blocks. Without a `sigma`, that is 1."""
+
+    equation: Equation
+    beta: Indices
+    scale: Equation | None = None
+    delta: Indices = field(default_factory=lambda: np.arange(0))
+    sigma: int | None = None
+    margin: Margin = field(default_factory=Margin)
+    cutpoints: Indices = field(default_factory=lambda: np.arange(0))
+
+    def add_scale(
+        self, parameters: Parameters, scale: Equation | None, powers: dict[str, int], suffix: str = ""
+    ) -> None:
+        """`powers` says which blocks change, and how, when the error's sd is measured at the means of `scale`."""
+        if scale is not None:
+            self.scale = scale
+            self.delta = parameters.add_coefficients(f"delta{suffix}", scale, _SCALE_SPREAD, unit=1.0)
+            parameters.centre_scale(powers, self.delta, scale.means)
+
+    def add_margin(self, parameters: Parameters, shape: Shape, suffix: str = "") -> None:
+        if shape.is_flexible:
+            self.margin = FlexibleMargin.declare(parameters, suffix)
+
+    def add_shape(self, parameters: Parameters, shape: Shape, scale: Equation | None, suffix: str = "") -> None:
+        """Both, for a variable whose sd is the block `sigma` with this suffix."""
+        self.add_scale(parameters, scale, {f"sigma{suffix}": 1}, suffix)
+        self.add_margin(parameters, shape, suffix)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that its mean and its scale read."""
+        return [name for own in (self.equation, self.scale) if own is not None for name in own.terms.formula.columns]
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether the error has one spread, and the family's usual shape."""
+        return self.scale is None and not self.margin.positions
+
+    def start_normal(self, theta: Array) -> None:
+        """Give the error one spread, and the normal margin."""
+        theta[self.delta] = 0.0
+        if self.margin.positions:
+            theta[list(self.margin.positions)] = Margin().shape(theta)
+
+    def mean_on(self, frame: pd.DataFrame, *, lenient: bool = False) -> Callable[[Array], Array]:
+        design = self.equation.terms.matrix(frame, lenient=lenient)
+        return lambda theta: design @ theta[self.beta]
+
+    def sd_on(self, frame: pd.DataFrame, *, lenient: bool = False) -> Callable[[Array], Array]:
+        """The error's scale: by row, or one number."""
+        design = self.scale.terms.matrix(frame, lenient=lenient) if self.scale else None
+
+        def evaluate(theta: Array) -> Array:
+            sigma = np.asarray(1.0 if self.sigma is None else theta[self.sigma])
+            return sigma if design is None else sigma * np.exp(design @ theta[self.delta])
+
+        return evaluate
+
+    def moments(self, frame: pd.DataFrame, *, lenient: bool = False) -> Moments:
+        """x'beta and the error's scale for these rows, as a function of the parameters."""
+        mean, sd = self.mean_on(frame, lenient=lenient), self.sd_on(frame, lenient=lenient)
+        return lambda theta: (mean(theta), sd(theta))
+
+    def value(self, theta: Array, mean: Array, sd: Array, scores: Array) -> Array:
+        return mean + sd * self.margin.errors(theta, scores)
+
+    def review(self, theta: Array) -> list[Note]:
+        if not self.scale:
+            return []
+        log_factor = -float(self.scale.means @ theta[self.delta])
+        distance = np.linalg.norm(np.linalg.solve(self.scale.root.T, self.scale.means))
+        text = (
+            f"The parameters are those where every scale= regressor is 0, which is {distance:.3g} standard deviations "
+            f"from their means. The error's sd is exp({log_factor:.2g}) times its usual size there, and the "
+            "uncertainty of that factor enters every standard error. Write those terms as center(z)."
+        )
+        if not abs(log_factor) < _OVERFLOWING_LOG_SCALE:
+            raise DataError(text)
+        return [Note(DataWarning, text)] if abs(log_factor) > _REMOTE_LOG_SCALE or distance > _REMOTE_SDS else []
