@@ -16,7 +16,7 @@ def regressors(n, seed=0):
     frame["x"] += 1
     frame["id"] = [f"g{k}" for k in rng.integers(n // 5, size=n)]
     frame["n"], frame["w"] = rng.integers(1, 9, n), rng.integers(1, 4, n)
-    frame["y"], frame["level"] = rng.uniform(0.1, 2.9, n), rng.integers(4, size=n)
+    frame["y"], frame["level"] = rng.uniform(0, 3, n), rng.integers(4, size=n)
     frame["hours"] = np.maximum(rng.normal(size=n), 0)
     frame["clipped"], frame["cap"] = np.clip(rng.normal(1, 1, n), 0, 2), rng.choice([2, np.inf], n)
     frame["lo"] = np.floor(rng.normal(1, 1.5, n)).clip(-2, 3)

@@ -59,7 +59,9 @@ def test_recovers_the_truth_from_simulated_data(name):
     fit = fitted(name)
     ratio = 2 * (fit.loglik - fit.model.loglik(ZOO[name].truth))
     assert fit.converged
-    assert 0.001 < stats.chi2.sf(ratio, len(fit.params)) < 0.999
+    # Under any seed, one chance in 500 that some family fails by luck.
+    level = 0.001 / len(ZOO)
+    assert level < stats.chi2.sf(ratio, len(fit.params)) < 1 - level
     assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=3e-4)
 
 
