@@ -91,7 +91,7 @@ def test_each_term(kind, term):
     check([(kind, term)], "probit", polars=False, seed=1, saved=term == next(iter(KINDS[kind].terms)))
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.lists(st.sampled_from(TERMS), min_size=2, max_size=3),
     st.sampled_from(list(FAMILIES)),

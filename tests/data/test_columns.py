@@ -1,5 +1,7 @@
 """A column means the same in every call, and is followed through its terms. All data are simulated."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -115,3 +117,12 @@ def test_a_column_of_other_rows_is_refused(data):
 def test_text_compared_with_a_number_is_questioned(data):
     with pytest.warns(ldv.DataWarning, match="never equal"):
         ldv.linear("y ~ I(x + (word == 1))", data.assign(word=np.where(data.w == 1, "one", "more")))
+
+
+def test_an_early_saved_fit_keeps_its_first_meaning(tmp_path):
+    """It compared single precision as doubles, and took Mundlak's means of columns. The numbers are those it gave."""
+    ldv.load(Path(__file__).with_name("first_meaning.nc")).save(tmp_path / "again.nc")
+    fit = ldv.load(tmp_path / "again.nc")
+    assert fit.params["beta[mean(inc)]"] == pytest.approx(-0.05823, abs=1e-5)
+    assert fit.predict()["estimate"].sum() == pytest.approx(7.22511595018952)
+    assert_allclose(fit.effects()["estimate"], [-0.0771813, 0.2646972, 0.1034664, -0.0722099, -0.1393052], rtol=1e-5)

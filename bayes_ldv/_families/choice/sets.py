@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_ldv._data.frames import as_frame, level_name, plain, require_column
 from bayes_ldv._data.id_matching import places_among
 from bayes_ldv._data.sample import id_names, identifiers
+from bayes_ldv._data.given_columns import column_name
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.choice.availability import on_offer
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -91,7 +92,9 @@ def wide_to_long(
     case, alternative, chosen : str
         Names for the new columns. If `data` has a column `case`, it is kept as the id; otherwise rows are numbered.
     """
-    frame, labels = as_frame(data).reset_index(drop=True), [level_name(label) for label in alternatives]
+    frame = as_frame(data)
+    choice = column_name(choice, frame, "choice=")
+    frame, labels = frame.reset_index(drop=True), [level_name(label) for label in alternatives]
     require_column(frame, choice, "choice=")
     if len(set(labels)) < len(labels):
         raise SpecificationError(f"alternatives= lists one twice: {listing(labels)}. List each once.")
