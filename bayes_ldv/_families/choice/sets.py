@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data.frames import as_frame, level_name, plain, require_column
+from bayes_ldv._data.given_columns import column_name
 from bayes_ldv._data.id_matching import places_among
 from bayes_ldv._data.sample import id_names, identifiers
-from bayes_ldv._data.given_columns import column_name
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.choice.availability import on_offer
 from bayes_ldv._numerics.compiler import Array, Indices
