@@ -5,11 +5,12 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
+from bayes_ldv._analysis.freedom import freedom, reach, share_between, two_sided
 from bayes_ldv._analysis.nulls import decided_by_prior, null_values
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.estimate import ESTIMATED, FIXED, Estimate
+from bayes_ldv._inference.imputations import merged_diagnostics
 from bayes_ldv._inference.result import Result
 
 
@@ -24,6 +25,7 @@ def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | 
     """Wald intervals use the log of a sigma and the atanh of a correlation, so that they stay in range.
 
     A correlation's z is on that scale too, so that its p-value agrees with its interval. A tau's z is against 1.
+    Where there is a column `df`, z is a t.
     """
     estimate, quantiles = estimate or result.estimate, np.array(tails(level))
     value, se = estimate.reported, estimate.se
@@ -32,17 +34,32 @@ def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | 
         draws = estimate.draws.reshape(-1, len(value))
         table["lower"], table["upper"] = np.quantile(draws, quantiles, axis=0)
         table = table.assign(p_positive=(draws > 0).mean(axis=0), **estimate.diagnostics)
-        return table.where(np.tile(estimate.has_se[:, None], table.shape[1]))
+        return _with_design_effects(table.where(np.tile(estimate.has_se[:, None], table.shape[1])), estimate)
     kind_of = dict(zip(result.family.parameters.labels, result.family.parameters.kinds, strict=True))
-    kinds, reach = np.array([kind_of.get(label, "real") for label in estimate.labels]), np.outer(ndtri(quantiles), se)
+    between = np.linalg.norm(estimate.between, axis=1)
+    kinds, df = np.array([kind_of.get(label, "real") for label in estimate.labels]), freedom(estimate, se, between)
+    spans = reach(quantiles, se, df)
     positive, correlation = (kinds == "positive") & (value > 0), kinds == "correlation"
     with np.errstate(all="ignore"):
-        bounded = [value * np.exp(reach / value), np.tanh(np.arctanh(value) + reach / (1 - value**2))]
+        bounded = [value * np.exp(spans / value), np.tanh(np.arctanh(value) + spans / (1 - value**2))]
         untested = (kinds == "positive") | np.isin(estimate.labels, decided_by_prior(result))
         gap = value - null_values(estimate.labels)
         z = np.select([untested, correlation], [np.nan, np.arctanh(value) * (1 - value**2)], gap) / se
-    table["lower"], table["upper"] = np.select([positive, correlation], bounded, value + reach)
-    return table.assign(z=z, pvalue=2 * ndtr(-np.abs(z)))
+    table["lower"], table["upper"] = np.select([positive, correlation], bounded, value + spans)
+    table = table.assign(z=z, pvalue=two_sided(z, df))
+    if np.isfinite(estimate.df):
+        table["df"] = np.where(estimate.has_se, df, np.nan)
+    if estimate.imputations:
+        # Rubin's (1987) fraction of missing information.
+        share = share_between(se, between)
+        table["fmi"] = share + (1 - share) * 2 / (table["df"] + 3)
+    return _with_design_effects(table, estimate)
+
+
+def _with_design_effects(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
+    if estimate.design_effects is None:
+        return table
+    return table.assign(deff=np.where(estimate.has_se, estimate.design_effects, np.nan))
 
 
 def textbook_form(result: Result) -> Estimate:
@@ -64,9 +81,13 @@ def textbook_form(result: Result) -> Estimate:
     if estimate.draws is not None:
         from bayes_ldv._inference.posterior.convergence import diagnose
 
-        diagnostics = diagnose(draws := estimate.draws @ matrix.T)
+        draws = estimate.draws @ matrix.T
+        diagnostics = merged_diagnostics([diagnose(own) for own in np.split(draws, len(result.parts) or 1)])
     labels = ["beta[Intercept]", *(label.replace("cutpoints[", "threshold[", 1) for label in estimate.labels)]
     values, root = matrix @ estimate.values, matrix @ estimate.root
-    return replace(
-        estimate, labels=labels, values=values, root=root, status=status, draws=draws, diagnostics=diagnostics
-    )
+    effects = estimate.design_effects
+    if effects is not None:
+        # The intercept is the first cutpoint, but a threshold is a difference of two.
+        effects = np.append(effects[cutpoints[0]], np.where(np.isin(np.arange(size), cutpoints), np.nan, effects))
+    estimate = replace(estimate, labels=labels, values=values, root=root, status=status, design_effects=effects)
+    return replace(estimate, draws=draws, diagnostics=diagnostics)

@@ -23,7 +23,8 @@ def free_parameters(result: Result) -> int:
 def fit_statistics(result: Result) -> dict[str, float]:
     """The criteria are totals, and their n is the sum of the weights. EViews prints them divided by n."""
     if result not in _known:
-        _known[result] = _compute(result) if result.estimate.method == "mle" and result.estimate.converged else {}
+        applies = result.estimate.method == "mle" and result.estimate.converged and result.has_likelihood
+        _known[result] = _compute(result) if applies else {}
     return _known[result]
 
 

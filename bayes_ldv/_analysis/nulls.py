@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from bayes_ldv._analysis.freedom import two_sided
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 
@@ -26,7 +27,7 @@ def with_tests(table: pd.DataFrame, draws: Array | None, nulls: Array | float = 
     """
     if draws is None:
         z = ((table["estimate"] - nulls) / table["se"]).where(table["se"] > 0)
-        return table.assign(z=z, pvalue=2 * ndtr(-z.abs()))
+        return table.assign(z=z, pvalue=two_sided(z, table.get("df", np.inf)))
     above = np.where(np.isnan(nulls), np.nan, (draws > nulls).mean(axis=0))
     return table.assign(median=np.median(draws, axis=0), p_positive=above).where(table["estimate"].notna(), axis=0)
 

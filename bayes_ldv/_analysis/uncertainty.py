@@ -2,18 +2,21 @@
 
 import html
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ldv._analysis.coefficients import tails
+from bayes_ldv._analysis.freedom import freedom, reach
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, IdentificationWarning, listing, warn
-from bayes_ldv._families.estimate import BOUNDARY, SEPARATED
+from bayes_ldv._families.estimate import BOUNDARY, SEPARATED, Estimate, standardised
 from bayes_ldv._families.links import Link
+from bayes_ldv._inference.imputations import between_imputations
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.threads import one_blas_thread
@@ -43,7 +46,23 @@ def thinned(result: Result, most: int) -> Result:
     if (thetas := result.thetas) is None or len(thetas) <= most:
         return result
     kept = thetas[np.linspace(0, len(thetas) - 1, most).astype(int)]
-    return replace(result, estimate=replace(result.estimate, draws=kept[None]))
+    parts = tuple(thinned(part, max(most // len(result.parts), 2)) for part in result.parts)
+    return replace(result, estimate=replace(result.estimate, draws=kept[None]), parts=parts)
+
+
+def freedom_of(estimate: Estimate, function: Function, theta: Array, se: Array, step: float = _STEP) -> Any:
+    """The degrees of freedom of a function of the parameters, which has these standard errors."""
+    return freedom(estimate, se, spread_along(function, theta, estimate.between, step))
+
+
+def _moved(value: Array, moves: Array, link: Link | None) -> Array:
+    """A probability moves on the scale of its link, so that it stays one."""
+    if link is None:
+        return value + moves
+    with np.errstate(all="ignore"):
+        middle = link.index(value)
+        ends = link.probability(middle + moves / link.density(middle))
+    return np.clip(np.where(np.isnan(ends), value, ends), 0, 1)
 
 
 class Estimates(pd.DataFrame):
@@ -95,6 +114,15 @@ class Uncertainty:
                 IdentificationWarning,
             )
 
+    @contextmanager
+    def of_part(self, part: Result, parts: int) -> Iterator[None]:
+        """Summarise one imputation's own fit for a while, on the same progress bar."""
+        whole, self.result, self.parts = self.result, part, parts
+        try:
+            yield
+        finally:
+            self.result = whole
+
     def each(self, thetas: Array) -> Iterator[Array]:
         """The draws, counted on the progress bar."""
         return self._bar.each(thetas, 1 / self.parts)
@@ -106,7 +134,6 @@ class Uncertainty:
         still works where the probability has rounded to 1.
         """
         if (thetas := self.result.thetas) is not None:
-            # Each draw's products are too short for BLAS threads, which only spin between them.
             with one_blas_thread():
                 return self.of_draws(map(function, self.each(thetas)), len(thetas))
         return self.delta(function, self.result.theta, link, index)
@@ -118,21 +145,25 @@ class Uncertainty:
         link: Link | None = None,
         index: Function | None = None,
         step: float = _STEP,
+        own: Array | None = None,
     ) -> Array:
-        """The delta method. `theta` may go on to the parameters that an estimator adds."""
+        """The delta method. `theta` may go on to the parameters that an estimator adds.
+
+        Under a survey design, `own` are the deviations that the values have even with the parameters held.
+        """
         estimate, value = self.result.estimate, function(theta)
-        se = spread_along(function, theta, estimate.root, step) + 0 * value
-        reach, settled = np.multiply.outer(ndtri(self._tails), se), self._settled(function, theta, value, se, link)
-        if link is None:
-            ends = value + reach
-        elif index is not None:
-            width = spread_along(index, theta, estimate.root) + 0 * value
-            ends = link.probability(index(theta) + np.multiply.outer(ndtri(self._tails), width))
+        if own is None or estimate.loadings is None:
+            se = spread_along(function, theta, estimate.root, step) + 0 * value
         else:
-            with np.errstate(all="ignore"):
-                middle = link.index(value)
-                ends = link.probability(middle + reach / link.density(middle))
-            ends = np.clip(np.where(np.isnan(ends), value, ends), 0, 1)
+            shared, rest = self._split(own)
+            gradient = np.array(list(slopes(function, theta, estimate.root, step)))
+            se = np.hypot(np.linalg.norm(gradient + shared, axis=0), rest)
+        df, settled = freedom_of(estimate, function, theta, se, step), self._settled(function, theta, value, se, link)
+        if link is not None and index is not None:
+            width = spread_along(index, theta, estimate.root) + 0 * value
+            ends = link.probability(index(theta) + reach(self._tails, width, df))
+        else:
+            ends = _moved(value, reach(self._tails, se, df), link)
         table = np.stack([value, se, *ends], axis=-1)
         if not estimate.has_se.any():
             table[..., 1:] = np.nan
@@ -142,6 +173,34 @@ class Uncertainty:
         table[~settled] = np.nan
         self._undetermined += int((~settled).sum())
         return table
+
+    def _split(self, own: Array) -> tuple[Array, Array]:
+        """The part of some deviations along each column of the estimates' root, and the size of the rest."""
+        assert self.result.estimate.loadings is not None
+        shared = self.result.estimate.loadings @ own.T
+        return shared, np.sqrt(np.maximum((own**2).sum(axis=1) - (shared**2).sum(axis=0), 0))
+
+    def draws(self, function: Function, link: Link | None = None, own: Array | None = None) -> Array:
+        """A posterior's values, one draw a row. `own`, as in `delta`, is drawn too, given each draw's parameters."""
+        estimate, thetas = self.result.estimate, self.result.thetas
+        assert thetas is not None
+        # Each draw's products are too short for BLAS threads, which only spin between them.
+        with one_blas_thread():
+            values = np.array([function(theta) for theta in self.each(thetas)], dtype=float)
+        if own is None or estimate.loadings is None:
+            return values
+        (shared, rest), scores = self._split(own), standardised(estimate.root, (thetas - estimate.values).T)
+        # Normal quantiles in a fixed random order, so that the same fit always gives the same table.
+        noise = np.random.default_rng(0).permutation(ndtri((np.arange(len(thetas)) + 0.5) / len(thetas)))
+        return _moved(values, scores.T @ shared + np.outer(noise, rest), link)
+
+    def pooled(self, tables: Array, link: Link | None) -> tuple[Array, Array]:
+        """Rubin's rules on the `COLUMNS` of each imputation, and the degrees of freedom."""
+        value, between = tables[..., 0].mean(axis=0), np.linalg.norm(between_imputations(tables[..., 0]), axis=0)
+        se = np.sqrt((tables[..., 1] ** 2).mean(axis=0) + between**2)
+        df = np.where(np.isnan(se), np.nan, freedom(self.result.estimate, se, between))
+        ends = _moved(value, reach(self._tails, se, df), link) + 0 * se
+        return np.stack([value, se, *ends], axis=-1), df
 
     def _settled(self, function: Function, theta: Array, value: Array, se: Array, link: Link | None) -> Mask:
         """Where the value stays put along the directions in which the likelihood is flat."""
@@ -171,4 +230,6 @@ class Uncertainty:
             table.attrs["caveat"] = "The fit has NOT CONVERGED"
         elif known := np.array(estimate.labels)[estimate.has(BOUNDARY, SEPARATED)].tolist():
             table.attrs["caveat"] = f"The intervals treat {listing(known)} as known, so may be too narrow"
+        if remark := self.result.remark:
+            table.attrs["caveat"] = ". ".join(filter(None, [remark, table.attrs.get("caveat")]))
         return table

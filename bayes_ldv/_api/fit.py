@@ -88,8 +88,8 @@ class Fit[M]:
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood at the estimates. NaN for two-step and minimum chi-square fits."""
-        return float(self._estimate.loglik)
+        """The log-likelihood at the estimates. NaN for two-step, minimum chi-square, survey and pooled fits."""
+        return self._result.loglik
 
     @property
     def converged(self) -> bool:
@@ -115,11 +115,16 @@ class Fit[M]:
     @property
     def statistics(self) -> pd.Series:
         """For ML: the log-likelihood, AIC, BIC and HQ, and where constants alone are a baseline, the restricted
-        log-likelihood, McFadden's R2 and, unless the covariance is robust or clustered, the LR test against it."""
+        log-likelihood, McFadden's R2 and, unless the covariance is robust or clustered, the LR test against it.
+        It is empty for a survey or a pooled fit."""
         return pd.Series(fit_statistics(self._result), dtype=float)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """The table behind `summary`: estimate, se, interval, and z with its p-value or a posterior's diagnostics."""
+        """The table behind `summary`: estimate, se, interval, and z with its p-value or a posterior's diagnostics.
+
+        For a survey or a pooled fit, ``z`` is a t on ``df`` degrees of freedom. ``deff`` is the design effect, and
+        ``fmi`` the fraction of missing information.
+        """
         return coefficient_table(self._result, level)
 
     def odds_ratios(self, level: float = 0.95) -> pd.DataFrame:
@@ -302,6 +307,7 @@ class Fit[M]:
         term or a variable, meaning that it has no effect; a dict from labels to values; a function of the params that
         is 0 under the null; or a list of those. A variable is tested in every term that it enters, and a tau against
         1. A nonlinear test depends on how its equation is written.
+        For a survey or a pooled fit the statistic is an F, with a `denominator_df`.
         """
         return wald(self._result, restrictions)
 
@@ -457,7 +463,7 @@ class Fit[M]:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "ll"] if self.method in ("mle", "map") else ["N"]
+        return ["N", "ll"] if self.method in ("mle", "map") and self._result.has_likelihood else ["N"]
 
     def __maketables_stat__(self, key: str) -> Any:
         if key in _MAKETABLES_STATISTICS:

@@ -244,10 +244,13 @@ class Model:
         """A fresh `pm.Model` with the density that `sample` samples, to extend or to sample in another way."""
         from bayes_ldv._inference.pymc_model.build import build_model
 
+        self._family.refuse_survey(
+            "to_pymc()", "the design corrects the draws after sampling, which no density can do", "Use sample()."
+        )
         return build_model(self._family, self._prior)
 
     def loglik(self, params: Mapping[str, Any] | pd.Series) -> float:
-        """The log-likelihood at these values, given by label or block."""
+        """The log-likelihood at these values, given by label or block. A survey's weights have a mean of 1 in it."""
         return settled_loglik(self._family, self._family.parameters.complete(params))
 
     def simulate(self, params: Mapping[str, Any] | pd.Series, seed: Any = None) -> pd.DataFrame:

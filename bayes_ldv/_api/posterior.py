@@ -49,7 +49,7 @@ class Posterior[M](Fit[M]):
         bayes_factor, bayes_factor_is_bound
             The Savage-Dickey factor for a correlation against none: above 3 is evidence for one, and below 1/3 against.
             A wider prior lowers it. Where too few draws come near 0 it is a lower bound, and marked so. It is NaN
-            where the prior leaves out 0.
+            where the prior leaves out 0, and for a survey or a pooled fit.
         prior_overlap
             The area that prior and posterior share: near 0 the data decide, and near 1 they add nothing.
         prior_sensitivity

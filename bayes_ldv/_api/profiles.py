@@ -59,6 +59,7 @@ class Profile(_Printed):
 
     def __init__(self, family: Family, prior: Prior, parameter: str, level: float) -> None:
         tails(level)
+        family.refuse_survey("profile()", "its LR tests need a true likelihood", "Use mle()'s interval, or sample().")
         self._family, self._prior = family, prior
         self._curve = curve = profile(ConstrainedFits(family, one_parameter(family, parameter, "profile()")), level)
         self.estimate, self.intervals = curve.estimate, list(curve.intervals)
@@ -84,7 +85,7 @@ class Sensitivity(_Printed):
     ----------
     table
         By value: ``estimate``, ``se``, ``lower``, ``upper``, ``loglik``, and ``lr`` against the free maximum,
-        which is NaN under a robust or clustered covariance.
+        which is NaN under a robust or clustered covariance. With ``survey=``, ``loglik`` is NaN too.
     sign_changes, significance_changes
         The values of the correlation at which the estimate, and an end of its interval, cross 0.
     """
@@ -105,13 +106,14 @@ class Sensitivity(_Printed):
         tails(level)
         bar = Bar(f"Holding {parameter} along the grid", show=progress)
         position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
-        refit = ConstrainedFits(family, position, CovarianceChoice(family, cov, cluster))
+        refit = ConstrainedFits(family, position, covariance := CovarianceChoice(family, cov, cluster))
         values = values or default_grid(refit.best.values[position])
         with warnings.catch_warnings(), bar:
             name, measure = _measure(as_fit, refit, of, level, effect)
             # Anything about the rows has been said once by now.
             warnings.simplefilter("ignore", DataWarning)
-            self._path = path = sensitivity(refit, name, measure, values, level, bar, has_lr=cov in ("hessian", "opg"))
+            has_lr = covariance.kind in ("hessian", "opg")
+            self._path = path = sensitivity(refit, name, measure, values, level, bar, has_lr=has_lr)
         self.table: pd.DataFrame = path.table.copy()
         self.sign_changes, self.significance_changes = list(path.sign_changes), list(path.significance_changes)
         super().__init__(sensitivity_parts(path), path.notes)

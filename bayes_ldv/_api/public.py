@@ -9,6 +9,7 @@ from bayes_ldv._api.comparison import compare, plot_coefficients
 from bayes_ldv._api.files import load, table
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.hypotheses import lm_test, lr_test
+from bayes_ldv._api.imputations import pool
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.specification import FACTORIES
@@ -51,6 +52,7 @@ __all__ = [
     "lr_test",
     "monte_carlo",
     "plot_coefficients",
+    "pool",
     "read",
     "table",
     "wide_to_long",

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
+from bayes_ldv._analysis.checks.loo import require_pointwise_likelihood
 from bayes_ldv._api.specification import FACTORIES, Specification, factory_arguments
 from bayes_ldv._api.untrusted import require_safe_arguments
 from bayes_ldv._data.formulas.parsing import parse
@@ -41,8 +42,11 @@ def save_fit(
     specification: Specification, result: Result, path: FilePath, keep: Sequence[str] | str, log_likelihood: bool
 ) -> None:
     target = as_path(path)
+    result.refuse_pooled("save()", "Save each imputation's own fit, and pool them again after loading.")
     if log_likelihood and result.thetas is None:
         raise SpecificationError("log_likelihood=True is for a posterior, which has draws. Leave it out.")
+    if log_likelihood:
+        require_pointwise_likelihood(result, "log_likelihood=True")
     try:
         data, columns = store_frame(_columns_used(result, keep))
         estimate, arrays = estimates.store_estimate(result.estimate)

@@ -73,9 +73,16 @@ class Estimate:
     # With it, root @ loadings are the estimate's deviations in the columns of `Design.deviations`.
     loadings: Array | None = None
     design_effects: Array | None = None
+    # For point estimates that were pooled: the number of data sets. As many last columns of `root` are `between`.
+    imputations: int = 0
 
     def has(self, *statuses: str) -> Mask:
         return np.isin(self.status, statuses)
+
+    @property
+    def between(self) -> Array:
+        """A root of the part of the covariance that comes from the differences between imputations."""
+        return self.root[:, self.root.shape[1] - self.imputations :]
 
     @property
     def reported(self) -> Array:
@@ -93,6 +100,12 @@ class Estimate:
     @property
     def cov(self) -> Array:
         return np.where(np.outer(self.has_se, self.has_se), self.root @ self.root.T, np.nan)
+
+
+def standardised(root: Array, deviations: Array) -> Array:
+    """Deviations of the parameters, one a column, as combinations of the columns of a root that may be singular."""
+    sd = np.linalg.norm(root, axis=1, keepdims=True)
+    return np.linalg.pinv(root / sd, rtol=1e-9) @ (deviations / sd)
 
 
 def symmetric_root(covariance: Array) -> Array:

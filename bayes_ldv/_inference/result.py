@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._families.weight_notes import sampling_weight_notes
@@ -27,6 +28,31 @@ class Result:
     family: Family
     prior: Prior
     estimate: Estimate
+    # For a pooled fit: that of each imputed data set. `family` is then the first one's.
+    parts: tuple["Result", ...] = ()
+
+    @property
+    def has_likelihood(self) -> bool:
+        """A survey has only a pseudo-likelihood, and each imputation has its own."""
+        return self.family.sample.survey is None and not self.parts
+
+    @property
+    def loglik(self) -> float:
+        return float(self.estimate.loglik) if self.has_likelihood else np.nan
+
+    @property
+    def remark(self) -> str:
+        """What a reader of any table or figure must know of a survey's fit or a pooled one."""
+        design, words = self.family.design, []
+        if design is not None and self.thetas is not None:
+            words.append("From the pseudo-posterior, corrected to the survey design")
+        elif design is not None:
+            words.append("For the survey's population" + f", on {design.df:,} df" * (not self.parts))
+        return ". ".join(words + [f"Pooled over {len(self.parts)} imputations"] * bool(self.parts))
+
+    def refuse_pooled(self, what: str, remedy: str = "Call it on each imputation's own fit.") -> None:
+        if self.parts:
+            raise SpecificationError(f"{what} needs one data set, and a pooled fit has {len(self.parts)}. {remedy}")
 
     @property
     def theta(self) -> Array:

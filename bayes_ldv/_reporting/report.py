@@ -95,7 +95,7 @@ def _correlations(result: Result, level: float) -> Iterator[str]:
 
 
 def _identification(result: Result, _: float) -> Iterator[str]:
-    if informed_correlations(result.family):
+    if informed_correlations(result.family) and not result.parts:
         yield _html(identification_parts(result)[1:])
 
 
@@ -118,6 +118,8 @@ def _effects(result: Result, level: float, *, progress: bool) -> Iterator[str]:
 
 
 def _predictive(result: Result, level: float, *, progress: bool) -> Iterator[str]:
+    if not result.has_likelihood:
+        return
     sample = result.family.sample
     # Each repeat of the most frequent row takes a simulation of all the rows.
     if sample.frequencies.max() * (len(sample) + _CALL) > _MOST_SIMULATED:
@@ -133,7 +135,7 @@ def _predictive(result: Result, level: float, *, progress: bool) -> Iterator[str
 
 
 def _cross_check(result: Result, _: float) -> Iterator[str]:
-    if result.thetas is not None:
+    if result.thetas is not None and not result.parts:
         yield cross_check_table(result)._repr_html_()
 
 
@@ -148,7 +150,7 @@ def _sampler(result: Result, _: float) -> Iterator[str]:
 
 def _loo(result: Result, _: float, *, progress: bool) -> Iterator[str]:
     family = result.family
-    if result.thetas is None:
+    if result.thetas is None or not result.has_likelihood:
         return
     if family.n_units > _MOST_UNITS:
         yield Paragraph("Not computed, since it takes long for so many rows. Call loo() on the posterior.").html()

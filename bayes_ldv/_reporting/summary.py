@@ -1,6 +1,7 @@
 """The summaries of a model and of a fit."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -8,10 +9,12 @@ import pandas as pd
 from bayes_ldv._analysis.coefficients import coefficient_table, textbook_form
 from bayes_ldv._analysis.fit_statistics import fit_statistics
 from bayes_ldv._analysis.hypotheses.panels import icc_values, is_panel, pooling_or_reason
+from bayes_ldv._analysis.hypotheses.wald import wald
 from bayes_ldv._analysis.nulls import null_remarks
 from bayes_ldv._analysis.odds_ratios import ratio_label, ratio_remark, ratio_table
 from bayes_ldv._analysis.uncertainty import Uncertainty
 from bayes_ldv._data.sample import describe_dropped
+from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family, count
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Note
 from bayes_ldv._inference.priors.joint import Prior
@@ -26,6 +29,11 @@ _METHODS = {
     "min_chi2": "minimum chi-square",
     "posterior": "posterior",
 }
+_SURVEY_METHODS = _METHODS | {
+    "mle": "pseudo-maximum likelihood",
+    "map": "pseudo-posterior mode (MAP)",
+    "posterior": "pseudo-posterior, corrected to the survey design",
+}
 
 
 def data_facts(family: Family) -> dict[str, str]:
@@ -33,11 +41,11 @@ def data_facts(family: Family) -> dict[str, str]:
     sample, texts = family.sample, {block: terms.formula.text for block, terms in family.terms.items() if terms.names}
     facts = {"Formula" if len(texts) == 1 else f"Equation {block}": text for block, text in texts.items()}
     facts["Cases" if family.nobs != len(sample) else "Rows"] = f"{family.nobs:,}"
-    if sample.weights is not None:
+    if sample.repeats is not None:
         facts["Weighted total"] = count(family.total_weight)
     if sample.dropped:
         facts["Rows left out"] = describe_dropped(sample.dropped)
-    return facts | family.facts()
+    return facts | ({} if family.design is None else family.design.facts) | family.facts()
 
 
 def warning_parts(notes: Sequence[Note]) -> list[Part]:
@@ -60,9 +68,9 @@ def model_summary(family: Family, prior: Prior) -> Summary:
 
 
 def fit_title(result: Result) -> str:
-    return f"{result.family.title}, {_METHODS[result.estimate.method]}" + (
-        "" if result.estimate.converged else ": NOT CONVERGED"
-    )
+    method = (_METHODS if result.family.design is None else _SURVEY_METHODS)[result.estimate.method]
+    pooled = ", pooled" * bool(result.parts)
+    return f"{result.family.title}, {method}{pooled}" + ("" if result.estimate.converged else ": NOT CONVERGED")
 
 
 def estimator_facts(result: Result) -> dict[str, str]:
@@ -88,7 +96,20 @@ def estimator_facts(result: Result) -> dict[str, str]:
     return facts | estimate.facts
 
 
+def _without_likelihood(result: Result) -> dict[str, str]:
+    facts, method = {}, result.estimate.method
+    if method != "posterior" and (slopes := result.family.null_restrictions()):
+        with suppress(SpecificationError):
+            test = wald(result, list(slopes))
+            facts["Wald test of slopes"] = f"{test.distribution} = {test.statistic:.4f}, p-value {pvalue(test.pvalue)}"
+    if lacking := {"mle": "Likelihood criteria", "posterior": "Bayes factors and LOO"}.get(method):
+        facts[lacking] = "not valid for a pooled fit" if result.parts else "not valid for a survey's pseudo-likelihood"
+    return facts
+
+
 def statistics_facts(result: Result) -> dict[str, str]:
+    if not result.has_likelihood:
+        return _without_likelihood(result)
     statistics, facts = fit_statistics(result), {}
     if result.estimate.method in ("mle", "map"):
         facts["Log-likelihood"] = number(result.estimate.loglik, 7)
@@ -121,13 +142,17 @@ def coefficient_grid(table: pd.DataFrame, status: Sequence[str], level: float) -
     columns: dict[str, tuple[str, Callable[[float], str]]] = {
         "estimate": ("mean" if is_posterior else "estimate", number),
         "se": ("sd" if is_posterior else "se", number),
-        "z": ("z", lambda value: fixed(value, 2)),
+        "z": ("t" if "df" in table else "z", lambda value: fixed(value, 2)),
+        # A survey's one figure is among the facts.
+        **({"df": ("df", lambda value: fixed(value, 1))} if "fmi" in table else {}),
         "pvalue": ("p-value", pvalue),
         "lower": (f"{100 * level:g}% lower", number),
         "upper": (f"{100 * level:g}% upper", number),
         "p_positive": ("P(>0)", lambda value: fixed(value, 3)),
         "r_hat": ("R-hat", lambda value: fixed(value, 3)),
         "ess_bulk": ("ESS", lambda value: fixed(value, 0)),
+        "deff": ("deff", lambda value: fixed(value, 2)),
+        "fmi": ("fmi", lambda value: fixed(value, 2)),
     }
     shown = {name: column for name, column in columns.items() if name in table}
     rows = [[label, *(write(row[name]) for name, (_, write) in shown.items())] for label, row in table.iterrows()]
@@ -140,6 +165,10 @@ def estimate_parts(result: Result, level: float, *, textbook: bool = False, odds
     """The table of estimates, and what a reader needs to know of it."""
     estimate = textbook_form(result) if textbook else result.estimate
     remarks = null_remarks([result]) if estimate.draws is None else []
+    if estimate.design_effects is not None:
+        remarks.append("deff is the design effect: the variance, over that from a simple random sample of this size.")
+    if estimate.imputations:
+        remarks.append("fmi is the fraction of the information that is missing.")
     if odds_ratios:
         grid = coefficient_grid(ratio_table(result, level, estimate).rename(ratio_label), estimate.status, level)
         remarks.append(ratio_remark(result))

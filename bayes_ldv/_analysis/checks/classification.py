@@ -52,6 +52,7 @@ class Classification:
 
 
 def classification(result: Result, threshold: float) -> Classification:
+    result.refuse_pooled("classification()")
     family = result.family
     if not isinstance(family, Binary):
         raise SpecificationError(f"A classification table is for probit, logit and cloglog models, not {family.title}.")

@@ -35,9 +35,18 @@ def repeats(weights: Array | None, size: int, purpose: str) -> Indices:
     if weights.sum() > _MOST_REPEATED:
         raise SpecificationError(
             f"{purpose} treats a weight as a number of repeated rows, and these sum to {weights.sum():,.0f}. The limit "
-            f"is {_MOST_REPEATED:,}. If they are survey weights, fit without weights=."
+            f"is {_MOST_REPEATED:,}. If they are sampling weights, they belong in survey=."
         )
     return weights.astype(np.int64)
+
+
+def require_pointwise_likelihood(result: Result, what: str) -> None:
+    result.refuse_pooled(what)
+    result.family.refuse_survey(
+        what,
+        "the corrected draws are no likelihood times a prior, and rows of one PSU are not independent",
+        "Judge a term by probability() or derived(), or by wald() on mle().",
+    )
 
 
 def loo(result: Result, *, progress: bool = True) -> Any:
@@ -49,6 +58,7 @@ def loo(result: Result, *, progress: bool = True) -> Any:
 
     family, thetas = result.family, result.thetas
     assert thetas is not None
+    require_pointwise_likelihood(result, "loo()")
     times = repeats(family.unit_weights, family.n_units, "loo()")
     if result not in _known:
         with Bar("Cross-validating", show=progress) as bar:

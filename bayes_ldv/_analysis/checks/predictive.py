@@ -46,6 +46,12 @@ def prior_check(
 
 
 def predictive_check(result: Result, draws: int, level: float, seed: Any, *, progress: bool = True) -> Replication:
+    result.refuse_pooled("predictive_check()")
+    result.family.refuse_survey(
+        "predictive_check()",
+        "its replicates are independent rows of the population, and so unlike a weighted or clustered sample",
+        "Check the model without survey=, with the design's variables among its regressors.",
+    )
     rng, family, thetas = np.random.default_rng(seed), result.family, result.thetas
     if thetas is not None:
         chosen = rng.choice(thetas, _count(draws), replace=draws > len(thetas))
@@ -73,7 +79,7 @@ def _count(draws: int) -> int:
 
 def _copies(family: Family) -> list[Indices]:
     """The rows that occur at least once, at least twice, and so on."""
-    times = repeats(family.sample.weights, len(family.sample), "A predictive check")
+    times = repeats(family.sample.repeats, len(family.sample), "A predictive check")
     if times.max() > 1 and family.unit_name == "group":
         raise SpecificationError(
             "A predictive check cannot repeat rows within a group. Repeat them in the data instead."

@@ -1,18 +1,18 @@
 """Average effects and average predictions."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.effects.differences import Pairs, Piece, difference_table, is_asked
+from bayes_ldv._analysis.effects.differences import Pairs, Piece, is_asked
 from bayes_ldv._analysis.effects.evaluation_rows import (
     EvaluationRows,
     distinct,
     is_attribute,
-    keyed_index,
     may_be_empty,
     populations,
     regressors_of,
@@ -21,10 +21,12 @@ from bayes_ldv._analysis.effects.evaluation_rows import (
 from bayes_ldv._analysis.effects.index_slopes import IndexSlopes
 from bayes_ldv._analysis.effects.perturbations import Contrast, Number, changes_of
 from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
-from bayes_ldv._analysis.uncertainty import COLUMNS, Function, Uncertainty
+from bayes_ldv._analysis.effects.sampling_variation import Average, through_means
+from bayes_ldv._analysis.effects.tabulation import tabulate
+from bayes_ldv._analysis.uncertainty import Function
 from bayes_ldv._data.frames import plain
 from bayes_ldv._data.given_columns import column_names
-from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing, warn
+from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._inference.result import Result
@@ -38,7 +40,7 @@ class Averages:
 
     def __init__(self, result: Result, quantity: Quantity, population: EvaluationRows, form: str = "dydx") -> None:
         quantity.require_valid(result.theta)
-        self.theta, self.quantity, self.population, self.form = result.theta, quantity, population, form
+        self.result, self.quantity, self.population, self.form = result, quantity, population, form
         self.predictor = quantity.on(population.frame)
         self.link, values = quantity.link(self.predictor), self.predictor.evaluate(result.theta)
         self.usable, self.problems = np.isfinite(values).all(axis=1), list[str]()
@@ -56,9 +58,27 @@ class Averages:
                 raise DataError(f"There is nothing to average: {why}. Check at= and rows=.")
             self.problems.append(f"The average leaves out {why}.")
 
-    def averager(self, usable: Mask | None = None) -> Function:
-        shares = self.link is not None and not self.form.startswith("ey")
-        return self.population.averager(self.usable if usable is None else usable, shares=shares)
+    @property
+    def _shares(self) -> bool:
+        return self.link is not None and not self.form.startswith("ey")
+
+    def averager(self) -> Function:
+        return self.population.averager(self.usable, shares=self._shares)
+
+    def mean_of(self, by_row: Function, usable: Mask | None = None) -> Average:
+        return Average(self.population, by_row, self.usable if usable is None else usable, self._shares)
+
+    def deviations(self, averages: Sequence[Callable[["Averages"], Average]]) -> Array | None:
+        """The `Piece.deviations` of these averages, one after another."""
+        if self.result.family.design is None:
+            return None
+        theta, population = self.result.theta, self.population
+
+        def on(moved: EvaluationRows, average: Callable[[Averages], Average]) -> Array:
+            return average(Averages(self.result, self.quantity, moved, self.form))(theta)
+
+        each = [own(self).deviations(theta) + through_means(population, partial(on, average=own)) for own in averages]
+        return np.vstack([deviations.reshape(-1, deviations.shape[-1]) for deviations in each])
 
     def keys(self, *first: tuple[str, Any]) -> list[Pairs]:
         """The index entries of one average, in the order of its values."""
@@ -76,7 +96,7 @@ class Averages:
             return filled
         return np.bincount(sets.case, filled if where is None else filled & where)[sets.case] > 0
 
-    def effect(self, name: str, change: Number | Contrast, where: Mask | None) -> Function:
+    def effect(self, name: str, change: Number | Contrast, where: Mask | None) -> Average:
         """The average effect of moving a column in the rows `where`, as a function of the parameters."""
         population, sets, wanted = self.population, self.population.sets, self.usable
         if sets is not None and where is not None and self.form.startswith("ey"):
@@ -104,7 +124,7 @@ class Averages:
         def by_row(theta: Array) -> Array:
             return multiplier * (np.log(high(theta) / low(theta)) if in_logs else high(theta) - low(theta))
 
-        usable = wanted & np.isfinite(by_row(self.theta)).all(axis=1)
+        usable = wanted & np.isfinite(by_row(self.result.theta)).all(axis=1)
         if lost := int(population.worst_copy(wanted & ~usable)[1].sum()):
             self.problems.append(
                 f"The effect of {name!r} leaves out {lost:,} row(s) with no derivative, such as a square root at 0. "
@@ -115,8 +135,7 @@ class Averages:
             usable &= ~empty
             count = population.worst_copy(empty)[1].sum()
             self.problems.append(f"The effect of {name!r} leaves out {count:,} row(s) in which it is empty.")
-        average = self.averager(usable)
-        return lambda theta: average(by_row(theta))
+        return self.mean_of(by_row, usable)
 
 
 @dataclass(frozen=True)
@@ -168,12 +187,7 @@ def _moves(family: Family, variables: Any, discrete: Any, form: str) -> Iterator
             yield from (_Move(name, each, alternative) for each in ([change] if isinstance(change, Number) else change))
 
 
-def _report(problems: list[str]) -> None:
-    for text in dict.fromkeys(problems):
-        warn(text, DataWarning)
-
-
-def _effect(averages: Averages, move: _Move) -> Function:
+def _effect(averages: Averages, move: _Move) -> Average:
     sets = averages.population.sets
     where = None if sets is None or move.alternative is None else sets.alternative == move.alternative
     try:
@@ -183,7 +197,33 @@ def _effect(averages: Averages, move: _Move) -> Function:
             raise
         # One equation has never seen this level.
         averages.problems.append(f"The contrast {move.change.label} of {listing([move.name])} is NaN. {error}")
-        return lambda _: np.full(len(averages.keys()), np.nan)
+        return averages.mean_of(lambda theta: np.nan * averages.predictor.evaluate(theta))
+
+
+def _level(averages: Averages) -> Average:
+    return averages.mean_of(averages.predictor.evaluate)
+
+
+def _effect_pieces(
+    averages: Averages, moves: list[_Move], shortcut: IndexSlopes, problems: list[str]
+) -> Iterator[Piece]:
+    family, words = averages.population.family, f"{_FORMS[averages.form]} {averages.description}"
+    size, shared = len(averages.keys()), [k for k, move in enumerate(moves) if move.name in shortcut.names]
+    for group in [shared] * bool(shared) + [[k] for k in range(len(moves)) if k not in shared]:
+        function: Function = (
+            shortcut.function(averages.predictor.evaluate, averages.averager(), averages.result.theta)
+            if group is shared
+            else _effect(averages, moves[group[0]])
+        )
+        yield Piece(
+            function,
+            [key for k in group for key in averages.keys(*moves[k].key(family))],
+            [getattr(moves[k].change, "label", "") for k in group for _ in range(size)],
+            words,
+            averages.deviations([partial(_effect, move=moves[k]) for k in group]),
+            ranks=[k for k in group for _ in range(size)],
+        )
+    problems += averages.problems
 
 
 def effects(
@@ -200,50 +240,28 @@ def effects(
     difference: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    family, form = result.family, _form(elasticity, quantity)
-    if not (moves := list(_moves(family, variables, discrete, form))):
-        raise SpecificationError(
-            "There is no variable here whose effect can be given. Check the formula and variables=."
-        )
-    everywhere = populations(quantity, rows, by, at)
-    if is_asked(difference):
-        with np.errstate(all="ignore"):
-            each = [Averages(result, quantity, population, form) for population in everywhere]
-            pieces = [
-                Piece(_effect(own, move), own.keys(*move.key(family)), getattr(move.change, "label", ""))
-                for own in each
-                for move in moves
-            ]
-        _report([text for own in each for text in own.problems])
-        return difference_table(result, pieces, difference, f"{_FORMS[form]} {each[0].description}", level, progress)
-    derivatives = [move.name for move in moves if isinstance(move.change, Number) and form == "dydx"]
-    shortcut = IndexSlopes(family, quantity.what, derivatives)
-    parts = len(everywhere) * (len(moves) - len(shortcut.names) + bool(shortcut.names))
-    keys: list[Pairs] = []
-    values, labels, problems = [], [], []
-    with np.errstate(all="ignore"), Uncertainty(result, level, parts=parts, progress=progress) as summarise:
-        for population in everywhere:
-            averages, shared = Averages(result, quantity, population, form), {}
-            if shortcut.names:
-                together = summarise(shortcut.function(averages.predictor.evaluate, averages.averager(), result.theta))
-                shared = dict(zip(shortcut.names, together, strict=True))
-            for move in moves:
-                own = shared[move.name] if move.name in shared else summarise(_effect(averages, move))
-                values.append(own.reshape(-1, len(COLUMNS)))
-                keys += averages.keys(*move.key(family))
-                labels += [getattr(move.change, "label", "")] * len(values[-1])
-            problems += averages.problems
-    _report(problems)
-    index, order = keyed_index(keys)
-    table = summarise.table(np.vstack(values)[order] + 0.0, index, f"{_FORMS[form]} {averages.description}")
-    if any(labels):
-        table["contrast"] = np.array(labels)[order]
-    return table
+    form = _form(elasticity, quantity)
+
+    def build(part: Result, problems: list[str]) -> tuple[Iterable[Piece], int]:
+        if not (moves := list(_moves(part.family, variables, discrete, form))):
+            raise SpecificationError(
+                "There is no variable here whose effect can be given. Check the formula and variables=."
+            )
+        own = replace(quantity, family=part.family)
+        everywhere = populations(own, rows, by, at)
+        derivatives = [move.name for move in moves if isinstance(move.change, Number) and form == "dydx"]
+        shortcut = IndexSlopes(part.family, own.what, [] if is_asked(difference) else derivatives)
+        each = (Averages(part, own, population, form) for population in everywhere)
+        pieces = (piece for averages in each for piece in _effect_pieces(averages, moves, shortcut, problems))
+        return pieces, len(everywhere) * (len(moves) - len(shortcut.names) + bool(shortcut.names))
+
+    return tabulate(result, build, difference, level, progress)
 
 
-def _level(averages: Averages) -> Function:
-    average = averages.averager()
-    return lambda theta: average(averages.predictor.evaluate(theta))
+def _margin_piece(averages: Averages, problems: list[str]) -> Piece:
+    problems += averages.problems
+    keys, deviations = averages.keys(), averages.deviations([_level])
+    return Piece(_level(averages), keys, [""] * len(keys), averages.description, deviations, averages.link)
 
 
 def margins(
@@ -257,20 +275,9 @@ def margins(
     difference: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    everywhere = populations(quantity, rows, by, at, show_all=True)
-    if is_asked(difference):
-        with np.errstate(all="ignore"):
-            each = [Averages(result, quantity, population) for population in everywhere]
-        _report([text for own in each for text in own.problems])
-        pieces = [Piece(_level(own), own.keys()) for own in each]
-        return difference_table(result, pieces, difference, each[0].description, level, progress)
-    keys, values, problems = [], [], []
-    with np.errstate(all="ignore"), Uncertainty(result, level, parts=len(everywhere), progress=progress) as summarise:
-        for population in everywhere:
-            averages = Averages(result, quantity, population)
-            values.append(summarise(_level(averages), averages.link).reshape(-1, len(COLUMNS)))
-            keys += averages.keys()
-            problems += averages.problems
-    _report(problems)
-    index, order = keyed_index(keys) if keys[0] else (pd.Index(["average"]), np.arange(1))
-    return summarise.table(np.vstack(values)[order], index, averages.description)
+    def build(part: Result, problems: list[str]) -> tuple[Iterable[Piece], int]:
+        own = replace(quantity, family=part.family)
+        everywhere = populations(own, rows, by, at, show_all=True)
+        return (_margin_piece(Averages(part, own, each), problems) for each in everywhere), len(everywhere)
+
+    return tabulate(result, build, difference, level, progress)

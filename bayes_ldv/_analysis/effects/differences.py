@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayes_ldv._analysis.effects.evaluation_rows import distinct, keyed_index
-from bayes_ldv._analysis.nulls import with_tests
-from bayes_ldv._analysis.uncertainty import Function, Uncertainty
+from bayes_ldv._analysis.effects.evaluation_rows import distinct
+from bayes_ldv._analysis.uncertainty import Function
 from bayes_ldv._data.frames import level_name
 from bayes_ldv._data.responses import position_of
 from bayes_ldv._errors import SpecificationError, listing, suggestion
-from bayes_ldv._inference.result import Result
+from bayes_ldv._families.links import Link
 from bayes_ldv._numerics.compiler import Array
 
 type Pairs = list[tuple[str, Any]]
@@ -24,51 +22,56 @@ _SUBJECTS = ("variable", "changed", "effect")
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows of a table: their values as a function of the parameters, their index entries and their contrast."""
+    """Some rows of a table: their values as a function of the parameters, their index entries and their contrasts."""
 
-    function: Function
-    keys: list[Pairs]
-    contrast: str = ""
-
-
-@dataclass(frozen=True)
-class _Rows:
     function: Function
     keys: list[Pairs]
     contrasts: list[str]
+    # What the table is of.
+    quantity: str
+    # Under a survey design: by row, the deviations that come from averaging over this sample and not another.
+    deviations: Array | None = None
+    link: Link | None = None
+    # Where each row comes, if not in the order of the pieces.
+    ranks: list[int] | None = None
 
-    def varying(self) -> list[str]:
-        names = [name for name, _ in self.keys[0]]
-        return [name for k, name in enumerate(names) if len({level_name(key[k][1]) for key in self.keys}) > 1]
+    def flat(self, theta: Array) -> Array:
+        return self.function(theta).ravel()
 
-    def differenced(self, name: str, base: Any) -> tuple["_Rows", str]:
-        """Each row less the one that is alike but for having the base's value of `name`; and that in words."""
-        place = [own for own, _ in self.keys[0]].index(name)
-        values = [level_name(key[place][1]) for key in self.keys]
-        levels = distinct(values)
-        base = levels[0 if base is None else position_of(base, levels, "difference=")]
-        others = [
-            (contrast, *(level_name(value) for k, (_, value) in enumerate(key) if k != place))
-            for key, contrast in zip(self.keys, self.contrasts, strict=True)
-        ]
-        bases = {other: row for row, other in enumerate(others) if values[row] == base}
-        rows = [row for row, other in enumerate(others) if values[row] != base and other in bases]
-        if not rows:
-            raise SpecificationError(
-                f"No two rows differ in {name!r} alone, so none can be compared. Check by= and at=."
-            )
-        partners = [bases[others[row]] for row in rows]
 
-        def function(theta: Array) -> Array:
-            each = self.function(theta)
-            return each[rows] - each[partners]
+def _varying(piece: Piece) -> list[str]:
+    names = [name for name, _ in piece.keys[0]]
+    return [name for k, name in enumerate(names) if len({level_name(key[k][1]) for key in piece.keys}) > 1]
 
-        keys = [
-            [*self.keys[row][:place], (name, f"{values[row]} vs {base}"), *self.keys[row][place + 1 :]] for row in rows
-        ]
-        compared = distinct(values[row] for row in rows)
-        first = f"{name} = {compared[0]}" if len(compared) == 1 else f"each {name}"
-        return _Rows(function, keys, [self.contrasts[row] for row in rows]), f"{first} less {name} = {base}"
+
+def _less_base(piece: Piece, name: str, base: Any, joint: str) -> Piece:
+    """Each row less the one that is alike but for having the base's value of `name`."""
+    place = [own for own, _ in piece.keys[0]].index(name)
+    values = [level_name(key[place][1]) for key in piece.keys]
+    levels = distinct(values)
+    base = levels[0 if base is None else position_of(base, levels, "difference=")]
+    others = [
+        (contrast, *(level_name(value) for k, (_, value) in enumerate(key) if k != place))
+        for key, contrast in zip(piece.keys, piece.contrasts, strict=True)
+    ]
+    bases = {other: row for row, other in enumerate(others) if values[row] == base}
+    rows = [row for row, other in enumerate(others) if values[row] != base and other in bases]
+    if not rows:
+        raise SpecificationError(f"No two rows differ in {name!r} alone, so none can be compared. Check by= and at=.")
+    partners = [bases[others[row]] for row in rows]
+
+    def less(each: Array) -> Array:
+        return each[rows] - each[partners]
+
+    compared = distinct(values[row] for row in rows)
+    first = f"{name} = {compared[0]}" if len(compared) == 1 else f"each {name}"
+    return Piece(
+        lambda theta: less(piece.flat(theta)),
+        [[*piece.keys[row][:place], (name, f"{values[row]} vs {base}"), *piece.keys[row][place + 1 :]] for row in rows],
+        [piece.contrasts[row] for row in rows],
+        f"{piece.quantity}{joint}{first} less {name} = {base}",
+        None if piece.deviations is None else less(piece.deviations),
+    )
 
 
 def _bases(difference: Any, varying: list[str]) -> dict[str, Any]:
@@ -94,24 +97,15 @@ def is_asked(difference: Any) -> bool:
     return difference is not None and difference is not False
 
 
-def difference_table(
-    result: Result, pieces: Sequence[Piece], difference: Any, quantity: str, level: float, progress: bool
-) -> pd.DataFrame:
-    rows = _Rows(
-        lambda theta: np.concatenate([piece.function(theta).ravel() for piece in pieces]),
+def differenced(pieces: Sequence[Piece], difference: Any) -> Piece:
+    deviations = [piece.deviations for piece in pieces if piece.deviations is not None]
+    whole = Piece(
+        lambda theta: np.concatenate([piece.flat(theta) for piece in pieces]),
         [key for piece in pieces for key in piece.keys],
-        [piece.contrast for piece in pieces for _ in piece.keys],
+        [contrast for piece in pieces for contrast in piece.contrasts],
+        pieces[0].quantity,
+        np.vstack(deviations) if deviations else None,
     )
-    words, draws = [], None
-    for name, base in _bases(difference, rows.varying()).items():
-        rows, said = rows.differenced(name, base)
-        words.append(said)
-    index, order = keyed_index(rows.keys)
-    with np.errstate(all="ignore"), Uncertainty(result, level, progress=progress) as summarise:
-        if result.thetas is None:
-            values = summarise(rows.function)[order]
-        else:
-            draws = np.array([rows.function(theta)[order] for theta in summarise.each(result.thetas)])
-            values = summarise.of_draws(draws, len(draws))
-    table = with_tests(summarise.table(values, index, f"{quantity}: {', and of that, '.join(words)}"), draws)
-    return table.assign(contrast=np.array(rows.contrasts)[order]) if any(rows.contrasts) else table
+    for number, (name, base) in enumerate(_bases(difference, _varying(whole)).items()):
+        whole = _less_base(whole, name, base, ", and of that, " if number else ": ")
+    return whole

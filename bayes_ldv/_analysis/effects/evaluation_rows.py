@@ -121,10 +121,14 @@ class EvaluationRows:
     weights: Array
     group: Indices
     group_keys: list[Key]
+    # Each row's place in the sample.
+    rows: Indices
     key: Key = field(default_factory=dict)
     words: str = ""
     # How many populations of equal size were stacked to make this one.
     copies: int = 1
+    # Under a survey design: the columns that at='means' has replaced, as they were.
+    observed: dict[str, Array] | None = None
 
     @property
     def sets(self) -> ChoiceSets | None:
@@ -137,20 +141,29 @@ class EvaluationRows:
             return self.group_keys
         return [key | {"alternative": label} for key in self.group_keys for label in self.family.sets.labels]
 
+    @property
+    def cell(self) -> Indices:
+        """Each row's place in `cells`."""
+        return self.group if (sets := self.sets) is None else self.group * len(sets.labels) + sets.alternative
+
+    def denominators(self, usable: Mask, *, shares: bool) -> tuple[Indices, Array, int]:
+        """The total that each row counts in, how much it counts there, and how many cells divide by one total."""
+        if (sets := self.sets) is not None and shares:
+            return self.group, usable / sets.sizes[sets.case], len(sets.labels)
+        return self.cell, usable.astype(float), 1
+
     def averager(self, usable: Mask, *, shares: bool = False) -> Callable[[Array], Array]:
         """From rows by outputs to `cells` by outputs. For `shares`, an alternative that is not on offer counts as 0."""
-        rows, cell, weights, sets = np.flatnonzero(usable), self.group, self.weights * usable, self.sets
-        if sets is not None:
-            cell = self.group * len(sets.labels) + sets.alternative
-        totals = np.bincount(cell, weights, len(self.cells))
-        if sets is not None and shares:
-            totals = np.bincount(self.group, weights / sets.sizes[sets.case]).repeat(len(sets.labels))
-        matrix = csr_array((weights[rows] / totals[cell[rows]], (cell[rows], rows)), (len(totals), len(cell)))
+        rows, cell = np.flatnonzero(usable), self.cell
+        base, counts, per_base = self.denominators(usable, shares=shares)
+        totals = np.bincount(base, counts * self.weights, len(self.cells) // per_base).repeat(per_base)
+        matrix = csr_array((self.weights[rows] / totals[cell[rows]], (cell[rows], rows)), (len(totals), len(cell)))
         empty = np.where(totals > 0, 0.0, np.nan)[:, None]
         return lambda values: matrix @ values + empty
 
     def subset(self, rows: Indices | Mask) -> Self:
-        return replace(self, frame=self.frame.iloc[rows], weights=self.weights[rows], group=self.group[rows])
+        frame, weights, group = self.frame.iloc[rows], self.weights[rows], self.group[rows]
+        return replace(self, frame=frame, weights=weights, group=group, rows=self.rows[rows])
 
     def worst_copy(self, lacking: Mask) -> tuple[pd.DataFrame, Mask]:
         """The copy that lacks most rows, so that a message counts each row once."""
@@ -161,16 +174,20 @@ class EvaluationRows:
     def numbers(self, name: str) -> Array:
         return numbers(self.frame[name], "a regressor")
 
-    def _mean(self, name: str) -> Array:
-        """The mean in each row's group, and for an attribute of alternatives in the row's alternative too."""
-        values, cell, weights, sets = self.numbers(name), self.group, self.weights, self.sets
+    def mean_cells(self, name: str) -> tuple[Indices, Array, int]:
+        """The mean that each row enters, how much it counts there, and how many means a group has."""
+        values, sets = self.numbers(name), self.sets
+        seen = np.where(np.isnan(values), 0.0, 1.0)
         if sets is not None and len(sets.varies(values)):
-            cell = cell * len(sets.labels) + sets.alternative
-        elif sets is not None:
-            weights = weights / sets.sizes[sets.case]
-        seen = ~np.isnan(values)
+            return self.cell, seen, len(sets.labels)
+        return self.group, seen if sets is None else seen / sets.sizes[sets.case], 1
+
+    def mean(self, name: str) -> Array:
+        """The mean in each row's group, and for an attribute of alternatives in the row's alternative too."""
+        cell, counts, _ = self.mean_cells(name)
+        values, weights = np.where(counts, self.numbers(name), 0), counts * self.weights
         with np.errstate(invalid="ignore"):
-            return (np.bincount(cell, np.where(seen, values, 0) * weights) / np.bincount(cell, seen * weights))[cell]
+            return (np.bincount(cell, values * weights) / np.bincount(cell, weights))[cell]
 
     def at_means(self, given: Sequence[str]) -> Self:
         """A factor has no mean, so it keeps its values, and the result is an average over them."""
@@ -181,7 +198,9 @@ class EvaluationRows:
         over = [name for name in [*factors, *other_inputs(family)] if name not in [*given, *averaged]]
         named = [name for name in over if name not in self.group_keys[0]]
         words = "at the means" + (f" (averaged over {', '.join(named)})" if named else "")
-        at = replace(self, frame=self.frame.assign(**{name: self._mean(name) for name in averaged}), words=words)
+        at = replace(self, frame=self.frame.assign(**{name: self.mean(name) for name in averaged}), words=words)
+        if family.design is not None:
+            return replace(at, observed={name: self.numbers(name) for name in sorted(averaged)})
         # Rows that are now alike are merged, unless they make up choice sets or a warning will have to count them.
         if isinstance(family, Conditional) or self.frame[over].isna().any(axis=None):
             return at
@@ -248,7 +267,8 @@ def _grouped(quantity: Quantity, rows: Any, by: Any) -> EvaluationRows:
     family, sample = quantity.family, quantity.family.sample
     frame = sample.frame.copy(deep=False)
     by = column_names(by, frame, "by=", sample.kept)
-    everyone = EvaluationRows(family, frame, sample.frequencies, np.zeros(len(sample), dtype=np.int64), [{}])
+    places = np.arange(len(sample))
+    everyone = EvaluationRows(family, frame, sample.frequencies, np.zeros_like(places), [{}], places)
     kept = np.ones(len(sample), dtype=bool) if rows is None else _chosen_rows(quantity, rows)
     if not kept.any():
         raise DataError("rows= picks none of the rows in use. Check the condition.")
@@ -348,6 +368,8 @@ def _stacked(parts: Sequence[EvaluationRows]) -> EvaluationRows:
         weights=np.tile(first.weights, len(parts)),
         group=np.concatenate([first.group + k * len(first.group_keys) for k in range(len(parts))]),
         group_keys=[part.key | key for part in parts for key in part.group_keys],
+        rows=np.tile(first.rows, len(parts)),
+        observed=first.observed and {name: np.tile(values, len(parts)) for name, values in first.observed.items()},
         key={},
         copies=len(parts),
     )

@@ -125,6 +125,8 @@ def predict(result: Result, quantity: Quantity, data: Any, level: float, *, prog
     quantity.require_valid(result.theta)
     if isinstance(data, str) and data in family.quantities:
         raise SpecificationError(f"The first argument of predict() is the data. Write predict(what={data!r}).")
+    if data is None:
+        result.refuse_pooled("predict() without data", "Pass the rows to predict.")
     frame = family.sample.frame if data is None else as_frame(data)
     if not len(frame):
         raise SpecificationError("The data have no rows to predict. Check the filter that made them.")

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.effects.differences import Piece, difference_table, is_asked
-from bayes_ldv._analysis.effects.evaluation_rows import EvaluationRows, keyed_index, populations
+from bayes_ldv._analysis.effects.differences import Piece
+from bayes_ldv._analysis.effects.evaluation_rows import EvaluationRows, populations
 from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
-from bayes_ldv._analysis.uncertainty import Function, Uncertainty
-from bayes_ldv._errors import DataWarning, SpecificationError, listing, warn
+from bayes_ldv._analysis.effects.sampling_variation import Average
+from bayes_ldv._analysis.effects.tabulation import tabulate
+from bayes_ldv._analysis.uncertainty import Function
+from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.result import Result
@@ -48,38 +50,34 @@ def _gain_of_regime(family: SelectionSystem, labels: list[str], number: int) -> 
     return np.concatenate(rows), lambda theta: np.vstack([gain(theta) for gain in gains])
 
 
-def _average(result: Result, name: str, population: EvaluationRows, gain: Function) -> Function:
+def _piece(
+    result: Result, name: str, population: EvaluationRows, gain: Function, words: str, problems: list[str]
+) -> Piece:
     if not (usable := np.isfinite(gain(result.theta))[:, 0]).all():
-        warn(f"The {name} leaves out {why_lacking(result.family, population.frame, ~usable)}.", DataWarning)
-    average = population.averager(usable)
-    return lambda theta: average(gain(theta))[:, 0]
+        problems.append(f"The {name} leaves out {why_lacking(result.family, population.frame, ~usable)}.")
+    average, keys = Average(population, gain, usable), [[("effect", name), *cell.items()] for cell in population.cells]
+    deviations = None if result.family.design is None else average.deviations(result.theta)[:, 0]
+    return Piece(average, keys, [""] * len(keys), words, deviations)
 
 
 def treatment_effects(
     result: Result, treated: Any, control: Any, by: Any, level: float, progress: bool, difference: Any = None
 ) -> pd.DataFrame:
-    family = result.family
-    if not isinstance(family, SelectionSystem) or len(family.layout.regimes) < 2:
-        raise SpecificationError(
-            f"Treatment effects compare two regimes, which {family.title} does not have. Use switching(), or for a "
-            "treatment that is a regressor, effects(discrete=True)."
-        )
-    numbers = _pair(family.layout, treated, control)
-    labels = [family.layout.regime_name(k) for k in numbers]
-    (everyone,) = populations(Quantity.of(family, "latent"), by=by)
-    with np.errstate(all="ignore"):
-        functions = {"ATE": _average(result, "ATE", everyone, _gain(family, everyone.frame, labels, "latent"))}
+    def build(part: Result, problems: list[str]) -> tuple[list[Piece], int]:
+        family = part.family
+        if not isinstance(family, SelectionSystem) or len(family.layout.regimes) < 2:
+            raise SpecificationError(
+                f"Treatment effects compare two regimes, which {family.title} does not have. Use switching(), or for a "
+                "treatment that is a regressor, effects(discrete=True)."
+            )
+        numbers = _pair(family.layout, treated, control)
+        labels = [family.layout.regime_name(k) for k in numbers]
+        words = " less ".join(map(family.layout.regime_words, numbers))
+        (everyone,) = populations(Quantity.of(family, "latent"), by=by)
+        pieces = [_piece(part, "ATE", everyone, _gain(family, everyone.frame, labels, "latent"), words, problems)]
         for name, number in zip(("ATT", "ATU"), numbers, strict=True):
             rows, gain = _gain_of_regime(family, labels, number)
-            functions[name] = _average(result, name, everyone.subset(rows), gain)
-    pieces = [
-        Piece(function, [[("effect", name), *cell.items()] for cell in everyone.cells])
-        for name, function in functions.items()
-    ]
-    words = " less ".join(map(family.layout.regime_words, numbers))
-    if is_asked(difference):
-        return difference_table(result, pieces, difference, words, level, progress)
-    with np.errstate(all="ignore"), Uncertainty(result, level, parts=3, progress=progress) as summarise:
-        values = np.vstack([summarise(piece.function) for piece in pieces])
-    index, order = keyed_index([key for piece in pieces for key in piece.keys])
-    return summarise.table(values[order], index, words)
+            pieces.append(_piece(part, name, everyone.subset(rows), gain, words, problems))
+        return pieces, len(pieces)
+
+    return tabulate(result, build, difference, level, progress)

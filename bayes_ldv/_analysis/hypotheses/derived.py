@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_ldv._analysis.expressions import Expression, Node
 from bayes_ldv._analysis.nulls import null_values, with_tests
-from bayes_ldv._analysis.uncertainty import Function, Uncertainty
+from bayes_ldv._analysis.uncertainty import Function, Uncertainty, freedom_of
 from bayes_ldv._errors import IdentificationWarning, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.estimate import BOUNDARY, DERIVED, SEPARATED, UNIDENTIFIED
 from bayes_ldv._inference.result import Result
@@ -131,6 +131,8 @@ def derived(result: Result, expression: Any, level: float, null: Any = None) -> 
     if not np.isnan(nulls).all():
         against = "its null" if np.nanmax(nulls) > np.nanmin(nulls) else f"{np.nanmax(nulls):g}"
         table.attrs["quantity"] += f", compared with {against}"
+    if draws is None and np.isfinite(estimate.df):
+        table["df"] = freedom_of(estimate, function, estimate.values, table["se"].to_numpy(), STEP)
     table = with_tests(table, draws, nulls)
     return table if null is None else table.assign(null=nulls)
 

@@ -50,6 +50,7 @@ def icc(result: Result, level: float) -> pd.Series:
 
 def group_effects(result: Result, level: float) -> pd.DataFrame:
     """The variance is that given the parameters, plus that of the mean as the parameters vary."""
+    result.refuse_pooled("group_effects()")
     family, likelihood, estimate = _panel(result, "group_effects()"), result.likelihood, result.estimate
     assert isinstance(likelihood, PanelLikelihood)
 

@@ -1,20 +1,23 @@
 """Wald tests of restrictions on the parameters."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.chi_square import TestResult
+from bayes_ldv._analysis.chi_square import TestResult, joint_test
 from bayes_ldv._analysis.expressions import Expression, Node, named
+from bayes_ldv._analysis.freedom import freedom, observed_freedom
 from bayes_ldv._analysis.hypotheses.derived import STEP, lacking, of_params, stacked, with_value
 from bayes_ldv._analysis.nulls import null_values
 from bayes_ldv._analysis.term_columns import entered_positions
 from bayes_ldv._analysis.uncertainty import Function, slopes
 from bayes_ldv._errors import SpecificationError
-from bayes_ldv._families.estimate import DERIVED, ESTIMATED, FIXED
+from bayes_ldv._families.estimate import DERIVED, ESTIMATED, FIXED, Estimate
 from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
 
 
 def _whole(name: str, result: Result) -> list[int]:
@@ -82,9 +85,8 @@ def wald(result: Result, hypothesis: Any) -> TestResult:
     with np.errstate(all="ignore"):
         reads, culprits = lacking(result, function, *({*estimate.status} - {ESTIMATED, FIXED}))
         if reads.any():
-            remedy = (
-                "After two steps, test lambda for rho." if DERIVED in culprits else "Use ldv.lr_test() or sample()."
-            )
+            other = "Use ldv.lr_test() or sample()." if result.has_likelihood else "Use sample()."
+            remedy = "After two steps, test lambda for rho." if DERIVED in culprits else other
             raise SpecificationError(f"{culprits} has no standard error, so it has no Wald test. {remedy}")
         _refuse_a_zero_sd(result, function)
         gaps, root = (
@@ -102,7 +104,29 @@ def wald(result: Result, hypothesis: Any) -> TestResult:
     # A restriction that follows from the others adds nothing, and is dropped. One that does not follow is an error.
     if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * (1 + np.linalg.norm(z)):
         raise SpecificationError(
-            f"The restrictions {null!r} contradict one another, or outnumber the clusters. Remove some of them."
+            f"The restrictions {null!r} contradict one another, or outnumber the clusters or PSUs. Remove some of them."
         )
-    statistic = float(np.sum((along / sizes[kept]) ** 2))
-    return TestResult(f"Wald test (standard errors: {estimate.covariance})", null, statistic, int(kept.sum()))
+    name, whitened = f"Wald test (standard errors: {estimate.covariance})", along / sizes[kept]
+    if estimate.imputations:
+        return _pooled_test(name, null, estimate, whitened, (axes[:, kept] / sizes[kept]).T @ (root / se[:, None]))
+    return joint_test(name, null, float(whitened @ whitened), len(whitened), estimate.df)
+
+
+def _pooled_test(name: str, null: str, estimate: Estimate, gaps: Array, root: Array) -> TestResult:
+    """The test of Li, Raghunathan and Rubin (1991), since few imputations estimate a whole covariance matrix badly."""
+    k, m = len(gaps), estimate.imputations
+    within, between = np.split(root, [-m], axis=1)
+    solved = np.linalg.lstsq(within, np.column_stack([gaps, between]))[0]
+    increase, t = np.sum(solved[:, 1:] ** 2) / k, k * (m - 1)
+    complete = joint_test(name, null, float(solved[:, 0] @ solved[:, 0] / (1 + increase)), k, estimate.df)
+    assert complete.denominator_df is not None
+    if k == 1:
+        df = freedom(estimate, np.linalg.norm(root, axis=1), np.linalg.norm(between, axis=1))[0]
+        return replace(complete, denominator_df=float(df))
+    with np.errstate(divide="ignore", over="ignore"):
+        if t > 4:
+            large = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+        else:
+            large = t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+    observed = observed_freedom(complete.denominator_df, increase / (1 + increase))
+    return replace(complete, denominator_df=float(1 / (1 / large + 1 / observed)))

@@ -50,7 +50,8 @@ def posterior_correlations(result: Result, level: float, rope: float) -> pd.Data
     for position, ess in zip(positions, table["ess_bulk"].fillna(1.0), strict=True):
         draws, margin = thetas[:, position], correlation_margin(prior, position)
         reaches_zero = prior.lower[position] <= 0 <= prior.upper[position]
-        factor, is_bound = savage_dickey(draws, ess, margin) if reaches_zero else (np.nan, False)
+        is_valid = reaches_zero and result.has_likelihood
+        factor, is_bound = savage_dickey(draws, ess, margin) if is_valid else (np.nan, False)
         rows.append(
             {
                 "p_practically_zero": np.mean(np.abs(draws) < rope),
@@ -78,11 +79,11 @@ def point_correlations(result: Result, level: float) -> pd.DataFrame:
     if estimate.method == "two_step" or is_sandwich(result):
         lambdas = [label.replace("rho", "lambda", 1) for label in table.index]
         tested = [own if own in coefficients.index else label for own, label in zip(lambdas, table.index, strict=True)]
-        statistics = coefficients.loc[tested, "z"].to_numpy() ** 2
+        own = coefficients.loc[tested].set_axis(table.index)
         tests = ["Wald" if label in table.index else "Wald, of lambda" for label in tested]
-    else:
-        statistics, tests = _likelihood_ratios(result, positions), ["LR"] * len(positions)
-    return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test=tests)
+        return table.assign(statistic=own["z"] ** 2, pvalue=own["pvalue"], test=tests).join(own.filter(["df"]))
+    statistics = _likelihood_ratios(result, positions)
+    return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test="LR")
 
 
 def _likelihood_ratios(result: Result, positions: list[int]) -> Array:

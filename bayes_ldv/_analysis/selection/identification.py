@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
+from bayes_ldv._analysis.chi_square import TestResult, joint_test
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.layout import Layout
@@ -25,10 +25,11 @@ class Exclusion:
     df: int
     # The share of the rule's Mills ratio that the outcome's regressors and the other ratios explain.
     mills_r2: float
+    design_df: float
 
     @property
-    def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic))
+    def test(self) -> TestResult:
+        return joint_test("Wald test", "they do not enter the rule", self.statistic, self.df, self.design_df)
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Source:
 
 
 def sources(result: Result) -> list[Source]:
+    result.refuse_pooled("identification()")
     family = result.family
     if isinstance(family, Tobit3):
         return [Source(family.rho, float(family.sample.frequencies @ family.selected))]
@@ -63,12 +65,13 @@ def _source(result: Result, layout: Layout, position: int) -> Source:
     variables, tested = list(excluded), layout.gamma[k][sorted(set().union(*excluded.values()))]
     ratios = _mills_ratios(layout, result.theta, outcome.rows, only=k if later < m else None)
     r2 = _explained(outcome, ratios, k, frequencies)
-    return replace(source, exclusion=Exclusion(rule.response.name, variables, _wald(result, tested), len(tested), r2))
+    exclusion = Exclusion(rule.response.name, variables, _wald(result, tested), len(tested), r2, result.estimate.df)
+    return replace(source, exclusion=exclusion)
 
 
 def _wald(result: Result, positions: Indices) -> float:
     estimate = result.estimate
-    if not len(positions) or not estimate.has_se[positions].all():
+    if not 0 < len(positions) <= estimate.df or not estimate.has_se[positions].all():
         return np.nan
     se = estimate.se[positions]
     whitened, _, rank, _ = np.linalg.lstsq(estimate.root[positions] / se[:, None], estimate.values[positions] / se)

@@ -102,6 +102,8 @@ def sensitivity(
             "errors in those rows are too small. Narrow grid=."
         )
         notes.append(Note(BoundaryWarning, text))
+    if refit.family.design is not None:
+        table["loglik"] = np.nan
     plausible = _plausible(refit, reached, critical_value(level)) if has_lr else None
     return Path(refit.label, of, level, centre, table, signs, sorted(turns), plausible, notes)
 

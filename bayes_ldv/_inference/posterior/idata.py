@@ -52,6 +52,8 @@ def parameter_dataset(result: Result, draws: Array) -> xr.Dataset:
             )
         coords |= {dim: np.array(labels) for dim, labels in block.coords.items()}
     dataset = xr.Dataset(variables, coords, attrs={"sample_dims": ["chain", "draw"], "inference_library": "bayes_ldv"})
+    if result.remark:
+        dataset.attrs["remark"] = result.remark
     # In a DataTree and in netCDF a slash separates groups, so names take the division slash that looks like it.
     return dataset.rename(
         {name: str(name).replace("/", "\N{DIVISION SLASH}") for name in dataset.variables if "/" in str(name)}
@@ -91,4 +93,7 @@ def inference_data(result: Result) -> xr.DataTree:
         ),
         "observed_data": xr.Dataset({name: (tuple(coords), observed)}, coords),
     }
+    if not result.has_likelihood:
+        # ArviZ's LOO would take it for that of an ordinary posterior.
+        del groups["log_likelihood"]
     return xr.DataTree.from_dict(groups)

@@ -23,6 +23,7 @@ from bayes_ldv._inference.posterior.preconditioning import (
     with_funnel_map,
 )
 from bayes_ldv._inference.priors.joint import FLAT, Prior
+from bayes_ldv._inference.survey.pseudo_posterior import corrected
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.panel import PanelLikelihood
@@ -91,7 +92,7 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     _require_proper_posterior(prior, ml)
     # Several modes, or a likelihood with no interior maximum, nearly always diverge at the boldest setting.
     is_awkward = len(normals) > 1 or ml.has(SEPARATED).any()
-    normals = with_funnel_map(landscape.target, normals)
+    peaks, normals = [normal.centre for normal in normals], with_funnel_map(landscape.target, normals)
     run, settled = _run_until_sound(landscape.target, normals, replace(options, seed=seed), int(is_awkward))
 
     thetas = run.draws.reshape(len(run.z), -1)
@@ -112,7 +113,7 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
         f"NUTS, {options.chains} chains of {options.draws:,} draws{thinned} after {settings['tune']} tuning, "
         f"target acceptance {settings['target_accept']}{limited}, seed {seed}"
     )
-    return Estimate(
+    estimate = Estimate(
         "posterior",
         family.parameters.labels,
         mean,
@@ -130,6 +131,10 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
         diagnostics=run.diagnostics,
         settings=settings,
     )
+    if family.design is None:
+        return estimate
+    z = funnel.z(run.z) if (funnel := run.normals[0].funnel) else run.z
+    return corrected(estimate, family, run.target, z, peaks, run.mode_of_draw)
 
 
 def _run_until_sound(

@@ -40,4 +40,5 @@ def cross_check_table(result: Result) -> PrintedFrame:
             f"The three agree: no gap exceeds {NOTABLE:g} sd, so neither the prior nor skewness changes the answer."
         ]
     texts.append("Gaps are in posterior sd. MAP-ML is the prior's doing, and mean-MAP that of the posterior's shape.")
+    texts += [f"{result.remark}."] * bool(result.remark)
     return PrintedFrame._of(table, [frame_grid(table, columns), *map(Paragraph, texts)])

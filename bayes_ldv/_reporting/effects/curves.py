@@ -65,4 +65,4 @@ def curve_figure(
     label = name if alternative is None else f"{name}[{alternative}]"
     title = table.attrs["quantity"] + " (NOT CONVERGED)" * (not result.estimate.converged)
     joined = levels is None and len(values) > 2
-    return plot_curves(table, label, title, options["level"], joined=joined, zero=slope)
+    return plot_curves(table, label, title, options["level"], joined=joined, zero=slope, remark=result.remark)

@@ -51,8 +51,10 @@ def legend_below(figure: Figure) -> None:
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False, fontsize="small")
 
 
-def finished(figure: Figure) -> Figure:
-    """Give each label an installed font for any letters that its own lacks."""
+def finished(figure: Figure, remark: str = "") -> Figure:
+    """Put any remark above, and give each label an installed font for any letters that its own lacks."""
+    if remark:
+        figure.suptitle("\n".join(filter(None, [figure.get_suptitle(), remark])), fontsize="small")
     for text in figure.findobj(Text):
         if not text.get_text().isascii():
             own = _letters(font_manager.findfont(text.get_fontproperties()))

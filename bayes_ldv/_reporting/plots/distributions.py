@@ -64,7 +64,7 @@ def plot_correlations(result: Result, level: float) -> Figure:
     for panel in axes[::3]:
         panel.set_ylabel("density")
     legend_below(figure)
-    return finished(figure)
+    return finished(figure, result.remark)
 
 
 def plot_trace(result: Result, positions: list[int]) -> Figure:
@@ -88,4 +88,4 @@ def plot_trace(result: Result, positions: list[int]) -> Figure:
         right.margins(x=0)
     axes[-1].set_xlabel("draw")
     legend_below(figure)
-    return finished(figure)
+    return finished(figure, result.remark)

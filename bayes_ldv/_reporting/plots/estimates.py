@@ -43,10 +43,12 @@ def plot_coefficients(results: Mapping[str, Result], labels: list[str], level: f
         panel.ticklabel_format(axis="x", scilimits=(-4, 5), useOffset=False)
     figure.suptitle(f"Estimates with {100 * level:g}% intervals (hollow where there is none)", fontsize="small")
     legend_below(figure)
-    return finished(figure)
+    return finished(figure, "\n".join(literal(f"{name}: {own.remark}") for name, own in results.items() if own.remark))
 
 
-def plot_curves(table: pd.DataFrame, variable: str, title: str, level: float, *, joined: bool, zero: bool) -> Figure:
+def plot_curves(
+    table: pd.DataFrame, variable: str, title: str, level: float, *, joined: bool, zero: bool, remark: str
+) -> Figure:
     """A curve along `variable` for each combination of the index's other levels. Levels of a factor are not joined."""
     figure, (panel,) = panels(1)
     others = [name for name in table.index.names if name != variable]
@@ -73,4 +75,4 @@ def plot_curves(table: pd.DataFrame, variable: str, title: str, level: float, *,
     panel.set_title(f"with {100 * level:g}% intervals", loc="right", fontsize="small")
     if curves:
         legend_below(figure)
-    return finished(figure)
+    return finished(figure, remark)

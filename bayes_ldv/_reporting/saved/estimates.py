@@ -31,6 +31,11 @@ def store_estimate(estimate: Estimate) -> tuple[dict[str, Any], Group]:
     group = {"estimate": Variable(("parameter",), estimate.values)}
     if estimate.root.size:
         group["covariance_root"] = Variable(("parameter", "direction"), estimate.root)
+    if np.isfinite(estimate.df):
+        record["df"] = estimate.df
+    if estimate.loadings is not None and estimate.design_effects is not None and estimate.root.size:
+        group["design_loadings"] = Variable(("direction", "deviation"), estimate.loadings)
+        group["design_effects"] = Variable(("parameter",), estimate.design_effects)
     if estimate.draws is not None:
         group["draws"] = Variable(("chain", "draw", "parameter"), estimate.draws)
     for name, values in estimate.sample_stats.items():
@@ -61,6 +66,9 @@ def restore_estimate(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
         draws=arrays["draws"].take(order, axis=2) if "draws" in arrays else None,
         sample_stats={name: arrays[f"stat_{name}"].astype(dtype) for name, dtype in record["sample_stats"].items()},
         diagnostics={name: np.array(values, dtype=float)[order] for name, values in record["diagnostics"].items()},
+        df=record.get("df", np.inf),
+        loadings=arrays.get("design_loadings"),
+        design_effects=arrays["design_effects"][order] if "design_effects" in arrays else None,
     )
 
 

@@ -41,7 +41,11 @@ def posterior_table(result: Result, level: float, rope: float) -> PrintedFrame:
         "The Bayes factor favours a correlation other than 0 when above 1, and depends on the prior's width; '>' marks "
         "a lower bound. Overlap is the area that prior and posterior share. Sensitivity is to powers of the prior."
     )
-    verdicts = [Paragraph(f"{label}: {_posterior_verdict(row, rope)}") for label, row in shown.iterrows()]
+    lacking = "the prior gives too little weight to 0 or the draws are too few"
+    if not result.has_likelihood:
+        lacking = "a pooled fit has no one likelihood" if result.parts else "survey= gives only a pseudo-likelihood"
+        key, columns = key[key.index("Overlap") :], {name: own for name, own in columns.items() if name != "factor"}
+    verdicts = [Paragraph(f"{label}: {_posterior_verdict(row, rope, lacking)}") for label, row in shown.iterrows()]
     return PrintedFrame._of(table, [frame_grid(shown, columns), *verdicts, Paragraph(key), *_caveats(result)])
 
 
@@ -55,10 +59,10 @@ def _probability(value: float) -> str:
     return ">0.999" if value > 0.9995 else pvalue(value)
 
 
-def _posterior_verdict(row: pd.Series, rope: float) -> str:
+def _posterior_verdict(row: pd.Series, rope: float, lacking: str) -> str:
     factor = row["bayes_factor"]
     if np.isnan(factor):
-        text = "there is no Bayes factor, since the prior gives too little weight to 0 or the draws are too few."
+        text = f"there is no Bayes factor, since {lacking}."
     elif grade := next((word for least, word in _GRADES if max(factor, 1 / factor) >= least), None):
         claim = "are correlated" if factor > 1 else "are uncorrelated"
         floor = "at least " * (row["bayes_factor_is_bound"] and factor < _GRADES[0][0])
@@ -85,13 +89,14 @@ def point_table(result: Result, level: float) -> PrintedFrame:
         "estimate": ("estimate", _three),
         "se": ("se", _three),
         **interval_columns(level, _three),
-        "statistic": ("chi2(1)", _two),
+        "statistic": ("F(1, df)" if "df" in table else "chi2(1)", _two),
+        **({"df": ("df", partial(fixed, decimals=0))} if "df" in table else {}),
         "pvalue": ("p-value", pvalue),
         "test": ("test of 0", str),
     }
     parts: list[Part] = [frame_grid(table, columns)]
     parts += [Paragraph(f"{label}: {_point_verdict(row, status[label], level)}") for label, row in table.iterrows()]
-    if result.estimate.method == "map":
+    if result.estimate.method == "map" and result.has_likelihood:
         parts.append(Paragraph("The tests compare maxima of the likelihood, so the prior plays no part in them."))
     if result.estimate.method == "two_step":
         parts.append(Paragraph("Two steps give no standard error for an outcome's rho. For an interval, use mle()."))
@@ -117,6 +122,8 @@ def _caveats(result: Result) -> list[Part]:
     parts = warning_parts([note for note in result.notes if note.category is MultipleModesWarning])
     if hidden := [parameters.labels[position] for position in parameters.hidden]:
         parts.append(Paragraph(f"No row informs {listing(hidden)}, which is left out."))
+    if result.remark:
+        parts.append(Paragraph(f"{result.remark}."))
     if not result.estimate.converged:
         parts.insert(0, Paragraph("Warning: this fit has NOT CONVERGED. Do not publish these numbers.", strong=True))
     return parts

@@ -71,9 +71,9 @@ def _strength(exclusion: Exclusion) -> str:
     names = f"{listing(exclusion.variables)}, in the equation of {exclusion.rule}"
     if np.isnan(exclusion.statistic):
         return f"{names}. Their coefficients have no valid joint test"
-    each = exclusion.statistic / exclusion.df
+    each, test = exclusion.statistic / exclusion.df, exclusion.test
     return (
-        f"{names}. Wald chi2({exclusion.df}) = {exclusion.statistic:.1f}, p-value {pvalue(exclusion.pvalue)}: "
+        f"{names}. Wald {test.distribution} = {test.statistic:.1f}, p-value {pvalue(test.pvalue)}: "
         f"{each:.1f} a term, which is {'weak' if each < _STRONG else 'strong'} by the rule of thumb of {_STRONG:g}"
     )
 

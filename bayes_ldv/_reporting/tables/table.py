@@ -29,6 +29,8 @@ _MEANINGS = {
     UNIDENTIFIED: "the data do not determine it",
 }
 _FAILED = "NOT CONVERGED"
+# The lines of a survey's summary whose leading number a table repeats.
+_DESIGN_LINES = ("Population size", "Strata", "PSUs", "Design df")
 
 
 def _headings(results: Sequence[Result], names: Sequence[str] | None) -> list[str]:
@@ -74,7 +76,7 @@ def _numbers(result: Result, level: float, thresholds: Sequence[float], odds_rat
 
 def _loglik(result: Result) -> float:
     """Only at a mode: at a posterior's mean it is not a number to compare fits by."""
-    return float(result.estimate.loglik) if result.estimate.method in ("mle", "map") else np.nan
+    return result.loglik if result.estimate.method in ("mle", "map") else np.nan
 
 
 class Table:
@@ -118,13 +120,16 @@ class Table:
     def _footer(self) -> list[Row]:
         results = list(self._results.values())
         families = [result.family for result in results]
+        designs = [{} if family.design is None else family.design.facts for family in families]
         differences = {
             "Model": [family.title for family in families],
             "Response": [", ".join(response.name for response in family.responses) for family in families],
         }
         rows = {title: cells for title, cells in differences.items() if len(set(cells)) > 1} | {
             "Observations": [f"{family.nobs:,}" for family in families],
-            "Weighted total": [count(own.total_weight) * (own.sample.weights is not None) for own in families],
+            "Weighted total": [count(own.total_weight) * (own.sample.repeats is not None) for own in families],
+            **{title: [own.get(title, "").split(" ")[0].rstrip(",") for own in designs] for title in _DESIGN_LINES},
+            "Imputations": [str(len(result.parts) or "") for result in results],
             "Log-likelihood": [fixed(_loglik(result), 3) for result in results],
             "Warnings": [str(len(result.notes) or "") for result in results],
         }
@@ -138,6 +143,7 @@ class Table:
             kind = estimate.covariance
             if estimate.draws is not None:
                 kind = f"posterior {centre} and {'equal-tailed interval' if self._intervals else 'standard deviation'}"
+                kind += f". {remark}" if (remark := self._results[name].remark) else ""
             by_kind.setdefault(kind, []).append(name)
         shown = f"{100 * self._level:g}% intervals in brackets" if self._intervals else "Standard errors in parentheses"
         notes = [" ".join([f"{shown}.", *(f"{', '.join(names)}: {kind}." for kind, names in by_kind.items() if kind)])]
