@@ -149,6 +149,10 @@ ZOO = {
         | {"rho_0": -0.4, "rho_1": 0.6, "delta_0": 0.25, "delta_1": -0.2},
         {"selection": "a ~ x + z"} | SCALE,
     ),
+    "hurdle": Species("hurdle", "hours ~ x", NORMAL | {"gamma": [0.1, 0.3, 1.0]}, {"selection": "~ x + z"}),
+    "hurdle_lognormal": Species(
+        "hurdle", "hours ~ x", NORMAL | DELTA | {"gamma": [0.1, 0.3]}, {"amount": "lognormal"} | SCALE
+    ),
     "panel_linear": Species("linear", "y ~ x", NORMAL | EFFECT, PANEL),
     "panel_probit": Species("probit", "a ~ x", BETA | EFFECT, PANEL),
     "panel_logit_trials": Species("logit", "a ~ x", BETA | EFFECT, PANEL | {"trials": "n"}),

@@ -13,6 +13,11 @@ def paths() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
 
 
+def families() -> list[str]:
+    """The families that have an example, which is all of them. The help can list these without loading the models."""
+    return sorted({tomllib.loads(path.read_text(encoding="utf-8"))["model"]["family"] for path in paths().values()})
+
+
 def text(name: str) -> str:
     known, name = paths(), name.removesuffix(".toml")
     if name not in known:

@@ -6,13 +6,8 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from bayes_ldv._cli import examples
 from bayes_ldv._errors import SpecificationError, suggestion
-
-FAMILIES = (
-    "linear", "probit", "logit", "cloglog", "ordered_probit", "ordered_logit", "multinomial_logit",
-    "conditional_logit", "nested_logit", "tobit", "truncated", "interval", "heckman", "tobit3", "switching",
-    "multivariate_probit", "multi_selection",
-)  # fmt: skip
 
 _EXAMPLES = """\
 examples:
@@ -154,8 +149,10 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--accuracy", "ERROR", "for five or more rules", type=float)
     add("--lower", "LIMIT", "a number, a column or none; 0 by default", type=_number_or_name)
     add("--upper", "LIMIT", "a number, a column or none", type=_number_or_name)
+    add("--amount", "KIND", "hurdle: truncated or lognormal")
     add("--trials", "COLUMN", "grouped binary data: the number of trials")
     add("--scale", "FORMULA", "heteroskedasticity, such as '~ z'")
+    add("--margin", "KIND", "the shape of a continuous outcome's error: normal or flexible")
     add("--group", "COLUMN", "random effects by this id")
     add("--mundlak", "COLUMN,...", "add these columns' group means", type=_names)
     add("--order", "LEVEL,...", "ordered models: the levels from the lowest", type=_names)
@@ -216,7 +213,7 @@ def build_parser() -> argparse.ArgumentParser:
         "fit",
         "fit a model, from a specification or from a family and a formula",
         "%(prog)s SPEC.toml [flags]\n       %(prog)s FAMILY FORMULA... --data FILE [flags]",
-        [f"The families: {', '.join(FAMILIES)}.", "A flag takes the place of that key in a specification."],
+        [f"The families: {', '.join(examples.families())}.", "A flag takes the place of that key in a specification."],
     )
     fit.add_argument("what", metavar="SPEC.toml | FAMILY", help="a file, a bundled example's name, or a family")
     fit.add_argument(

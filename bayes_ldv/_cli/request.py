@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from bayes_ldv._api.public import FACTORIES
 from bayes_ldv._cli import examples
-from bayes_ldv._cli.parser import FAMILIES, named
+from bayes_ldv._cli.parser import named
 from bayes_ldv._errors import SpecificationError, suggestion
 
 FORMAT = 1
@@ -121,10 +122,10 @@ def _formula(family: str, texts: list[str]) -> Any:
 
 
 def _starting_point(what: str, formulas: list[str]) -> Request:
-    if what in FAMILIES:
+    if what in FACTORIES:
         return Request(model={"family": what, "formula": _formula(what, formulas)})
     if formulas and not what.endswith(".toml"):
-        raise SpecificationError(f"There is no family {what!r}. {suggestion(what, FAMILIES)}")
+        raise SpecificationError(f"There is no family {what!r}. {suggestion(what, FACTORIES)}")
     if formulas:
         raise SpecificationError(f"A specification holds its own formula. Leave out {formulas[0]!r}.")
     path, bundled = Path(os.path.expanduser(what)), examples.paths()
@@ -132,7 +133,7 @@ def _starting_point(what: str, formulas: list[str]) -> Request:
         path = bundled[what]
     elif not path.exists() or path.is_dir():
         nearby = [str(other) for other in path.parent.glob("*.toml")]
-        hint = suggestion(what, [*nearby, *bundled, *FAMILIES])
+        hint = suggestion(what, [*nearby, *bundled, *FACTORIES])
         if path.stem in bundled:
             hint = f"For the bundled example, run: bayes-ldv fit {path.stem}"
         elif not hint.startswith("Did"):

@@ -140,6 +140,10 @@ class Family(ABC):
         """What to fix to leave constants only, where that is a customary baseline."""
         return None
 
+    def as_own(self, other: "Family", theta: Array) -> Array:
+        """A special case's parameters, already carried over by label, with any that it ties to them filled in."""
+        return theta
+
     def slopes_at_zero(self, *blocks: str) -> dict[str, float]:
         labels = [
             label for name in blocks if name in self.parameters.blocks for label in self.parameters.blocks[name].labels

@@ -46,8 +46,7 @@ def test_every_example_fits(cli, name):
 
 
 def test_every_family_and_option_is_offered(cli):
-    assert set(parser.FAMILIES) == set(FACTORIES)
-    assert {request._read_specification(path).model["family"] for path in examples.paths().values()} == set(FACTORIES)
+    assert set(examples.families()) == set(FACTORIES)
     flags = vars(parser.build_parser().parse_args(["fit", "x"]))
     taken = {
         "model": {name for factory in FACTORIES.values() for name in inspect.signature(factory).parameters},

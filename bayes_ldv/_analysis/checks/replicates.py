@@ -18,6 +18,7 @@ from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._families.single.binary import Binary
 from bayes_ldv._families.single.censored import Tobit
 from bayes_ldv._families.single.continuous import Interval
+from bayes_ldv._families.single.hurdle import Hurdle
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # Both take the responses, and the sample's row that each entry belongs to, since weights repeat rows.
@@ -46,6 +47,8 @@ def plan(family: Family) -> Plan:
         return _selection(family)
     if isinstance(family, Tobit3):
         return _tobit3(family)
+    if isinstance(family, Hurdle):
+        return _hurdle(family)
     if isinstance(family, Tobit):
         return _tobit(family)
     if isinstance(family, Interval):
@@ -147,6 +150,17 @@ def _is_known(equation: Equation, family: Family) -> bool:
 
 def _unchecked(name: str) -> str:
     return f"{name} is not checked: its regressors are unknown in some of the rows that a replicate could select."
+
+
+def _hurdle(family: Hurdle) -> Plan:
+    name, is_known = family.responses[0].name, _is_known(family.amount.equation, family)
+
+    def statistics(values: list[Array], _: Indices) -> dict[str, float]:
+        found = {f"share {name} = 0": np.mean(values[0] == 0)}
+        return found | (_shape(f"positive {name}", values[0][values[0] > 0]) if is_known else {})
+
+    calibration = _calibration(family, f"{name} > 0", lambda values, _: values[0][:, None] != 0)
+    return Plan(statistics, [calibration], [] if is_known else [_unchecked(f"The amount of {name}")])
 
 
 def _tobit3(family: Tobit3) -> Plan:

@@ -54,7 +54,7 @@ def _carried_over(small: Family, point: Array, large: Family) -> Array:
         theta[new] = solution[:, : len(terms.names)]
         if absorbs and "cutpoints" in parameters.blocks:
             theta[parameters.blocks["cutpoints"].positions] -= solution[0, -1]
-    return theta
+    return large.as_own(small, theta)
 
 
 def _elsewhere(small: Result) -> Array:
@@ -98,10 +98,11 @@ def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, 
     status = dict(zip(small.estimate.labels, small.estimate.status, strict=True))
     labels = large.parameters.labels
     tested = [k for k, label in enumerate(labels) if status.get(label, FIXED) == FIXED and not held[k]]
-    if set(status) <= set(labels):
+    # A special case that ties parameters together, as the tobit does a hurdle's, holds none at a value.
+    if set(status) <= set(labels) and large.as_own(small.family, theta) is theta:
         return " and ".join(f"{labels[k]} = {theta[k]:g}" for k in tested), [labels[k] for k in tested]
     formulas = "; ".join(terms.formula.text for terms in small.family.terms.values() if terms.names)
-    return f"the smaller model ({formulas}) holds", [labels[k] for k in tested]
+    return f"the smaller model ({small.family.title}: {formulas}) holds", [labels[k] for k in tested]
 
 
 def _held(family: Family, fixed: Mask) -> Mask:

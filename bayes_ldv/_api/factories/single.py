@@ -5,10 +5,12 @@ from typing import Any
 
 from bayes_ldv._api.factory import Definition, factory
 from bayes_ldv._data.sample import Screen
+from bayes_ldv._families.latent.variable import Shape
 from bayes_ldv._families.links import CLOGLOG, LOGIT, PROBIT
 from bayes_ldv._families.single.binary import Binary
 from bayes_ldv._families.single.censored import Tobit, Truncated
 from bayes_ldv._families.single.continuous import Interval, Linear
+from bayes_ldv._families.single.hurdle import Hurdle
 from bayes_ldv._families.single.latent import Extras
 from bayes_ldv._families.single.limits import Limits
 from bayes_ldv._families.single.ordered import Ordered
@@ -243,3 +245,32 @@ def interval(
     """
     screen = Screen(data, weights, missing, survey)
     return Interval(formula, screen, Extras(scale, group, mundlak, margin)), priors
+
+
+@factory
+def hurdle(
+    formula: str,
+    data: Any,
+    *,
+    selection: str | None = None,
+    amount: str = "truncated",
+    scale: str | None = None,
+    margin: str = "normal",
+    priors: Any = None,
+    weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
+    missing: str = "drop",
+) -> Definition:
+    """Cragg's hurdle, or two-part, model: a probit for a positive outcome, and an independent model of its amount.
+
+    Parameters
+    ----------
+    formula
+        The amount's formula, such as ``'hours ~ educ'``. The outcome is 0 or positive.
+    selection
+        The probit's regressors, such as ``'~ educ + children'``. By default, the amount's.
+    amount
+        ``'truncated'`` for a normal amount that is truncated at 0, or ``'lognormal'``.
+    """
+    screen = Screen(data, weights, missing, survey)
+    return Hurdle(formula, screen, selection, amount, Shape.read(scale, margin)), priors

@@ -51,7 +51,7 @@ class Evaluator:
     """Factors, by their text, with the columns that they read as `frame` has them."""
 
     def __init__(self, factors: Mapping[str, Usage], frame: pd.DataFrame) -> None:
-        self._factors, self.columns = factors, dict[str, Column]()
+        self._factors, self._frame, self.columns = factors, frame, dict[str, Column]()
         uses = [use for usage in factors.values() for use in usage.uses]
         declared = {use.name for use in uses if use.is_declared_factor}
         for name in dict.fromkeys(use.name for use in uses):
@@ -68,6 +68,10 @@ class Evaluator:
             self._translate_literals(use, form)
         for text, usage in factors.items():
             self._check_types(text, usage)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Nodes are known by their identity, and the context holds modules: a copy starts again.
+        return Evaluator, (self._factors, self._frame)
 
     def _check_types(self, text: str, usage: Usage) -> None:
         for use in usage.uses:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri_exp
 
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formulas.parsing import Formula, parse
@@ -14,6 +16,7 @@ from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.latent.margin import FlexibleMargin, Margin, is_flexible
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
+from bayes_ldv._numerics.truncation import log_mass_and_mean
 
 # The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
 _SCALE_SPREAD = 0.2
@@ -123,6 +126,16 @@ class LatentVariable:
 
     def value(self, theta: Array, mean: Array, sd: Array, scores: Array) -> Array:
         return mean + sd * self.margin.errors(theta, scores)
+
+    def draw_within(
+        self, theta: Array, mean: Array, sd: Array, limits: tuple[Any, Any], rng: np.random.Generator
+    ) -> Array:
+        """Invert the CDF in logs, from the nearer tail, so that rows far beyond a limit still get a draw."""
+        low, high = (self.margin.scores(theta, (limit - mean) / sd) for limit in limits)
+        side = np.where(low > -high, -1.0, 1.0)
+        log_below = log_mass_and_mean(np.full(len(mean), -np.inf), np.minimum(side * low, side * high))[0]
+        log_share = np.log1p(-rng.random(len(mean))) + log_mass_and_mean(low, high)[0]
+        return self.value(theta, mean, sd, side * ndtri_exp(np.logaddexp(log_below, log_share)))
 
     def review(self, theta: Array) -> list[Note]:
         if not self.scale:

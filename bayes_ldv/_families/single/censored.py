@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri_exp
+from scipy.special import ndtr
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.formulas.parsing import parse
@@ -20,7 +20,6 @@ from bayes_ldv._families.single.limits import Limits, snap
 from bayes_ldv._families.single.tobit_steps import tobit_two_step
 from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.tiles import Segment
-from bayes_ldv._numerics.truncation import log_mass_and_mean
 
 # In standard deviations of the outcome, and in rows.
 _NEAR_MISS, _LEAST_PILE = 0.01, 3
@@ -91,7 +90,6 @@ class Limited(Continuous):
             return self._latent_predictor(frame)
         (lower, upper), name = self.limits.on(frame), self.responses[0].name
         floor, ceiling = np.where(lower == -np.inf, 0.0, lower), np.where(upper == np.inf, 0.0, upper)
-
         margin = self.variable.margin
 
         def quantity(theta: Array, mean: Array, scale: Array) -> Array:
@@ -179,13 +177,7 @@ class Truncated(Limited):
         return [Note(DataWarning, text) for side in self._sides for text in self._unreached(side)]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        """Invert the CDF in logs, from the nearer tail, so that rows far beyond a limit still get a draw."""
-        mean, scale = self._draw_mean(theta, rng)
-        low, high = (self.variable.margin.scores(theta, (limit - mean) / scale) for limit in (self.lower, self.upper))
-        side = np.where(low > -high, -1.0, 1.0)
-        log_below = log_mass_and_mean(np.full(len(mean), -np.inf), np.minimum(side * low, side * high))[0]
-        log_share = np.log1p(-rng.random(len(mean))) + log_mass_and_mean(low, high)[0]
-        return [self.variable.value(theta, mean, scale, side * ndtri_exp(np.logaddexp(log_below, log_share)))]
+        return [self.variable.draw_within(theta, *self._draw_mean(theta, rng), (self.lower, self.upper), rng)]
 
     def two_step(self, fit: Fitter) -> Estimate:
         raise SpecificationError("A truncated sample lacks the rows that a first-step probit needs. Use mle().")
