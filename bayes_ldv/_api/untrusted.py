@@ -13,14 +13,22 @@ from bayes_ldv._errors import SpecificationError
 
 # The arguments of the factories that hold formulas.
 FORMULA_ARGUMENTS = ("formula", "selection", "scale", "individual")
+# The keys of a system's equation that hold names, numbers or levels. A regime may have such a name too.
+_PLAIN_KEYS = ("kind", "lower", "upper", "order", "margin")
 
 
 def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for entry in value.values() if isinstance(value, Mapping) else value:
+    elif isinstance(value, list | tuple):
+        for entry in value:
             yield from _texts(entry)
+    elif isinstance(value, Mapping):
+        for key, entry in value.items():
+            # A system's formulas may be keys. No formula with a response lacks a tilde.
+            yield from (text for text in _texts(key) if "~" in text)
+            if key not in _PLAIN_KEYS or (isinstance(entry, str) and "~" in entry):
+                yield from _texts(entry)
 
 
 def require_safe_arguments(arguments: Mapping[str, Any], frame: pd.DataFrame) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_ldv._data.columns import find_level
 from bayes_ldv._data.formulas.functions import refuse_many_levels
 from bayes_ldv._data.frames import is_numeric, is_text, level_name, numbers, plain, row_name
-from bayes_ldv._data.labels import categorical
+from bayes_ldv._data.labels import categorical, number_codes
 from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._numerics.compiler import Array, Mask
 
@@ -27,6 +27,16 @@ class Response:
     @property
     def labels(self) -> list[str]:
         return [level_name(level) for level in self.levels or ()]
+
+    @property
+    def scores(self) -> Array:
+        """The number that each level stands for in a mean."""
+        values = number_codes(self.levels or ()) or self.levels or ()
+        if not all(isinstance(value, Number) for value in values):
+            raise SpecificationError(
+                f"The levels of {self.name!r} are labels, so it has no mean. Use what='probability'."
+            )
+        return np.array(values, dtype=float)
 
     def decode(self, values: Array) -> Any:
         if self.levels is None:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -139,6 +139,26 @@ class Parameters:
             self.rotate(row, regressors.root)
             self._centring.append((row[is_intercept], row, centres))
         return positions if alternatives is None else by_alternative
+
+    def include(self, parts: Mapping[str, "Parameters"]) -> list[Indices]:
+        """Add the blocks of models without correlations, each under its suffix. Returns where each model's now stand.
+
+        Blocks of one name stay together, so that a table shows every equation's coefficients first.
+        """
+        places = {suffix: np.zeros(len(part), dtype=np.int64) for suffix, part in parts.items()}
+        for name in dict.fromkeys(["beta", *(name for part in parts.values() for name in part.blocks)]):
+            for suffix, block in ((suffix, part.blocks[name]) for suffix, part in parts.items() if name in part.blocks):
+                coords = {dim.removeprefix(f"{name}_"): values for dim, values in block.coords.items()}
+                places[suffix][block.positions] = self.add(name + suffix, block.kind, coords)
+                new = self.blocks[name + suffix]
+                self.blocks[new.name] = replace(block, name=new.name, coords=new.coords, positions=new.positions)
+        for suffix, part in parts.items():
+            at = places[suffix]
+            self._basis += [(at[rows], at[columns], values) for rows, columns, values in part._basis]
+            self._centring += [(at[rows], at[columns], values) for rows, columns, values in part._centring]
+            for powers, delta, means in part._gains:
+                self.centre_scale({name + suffix: power for name, power in powers.items()}, at[delta], means)
+        return list(places.values())
 
     def add_sd(self, name: str, spread: float, unit: float, *, may_be_zero: bool = False) -> int:
         return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread, may_be_zero=may_be_zero)[0])

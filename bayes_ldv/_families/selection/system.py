@@ -10,11 +10,11 @@ from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._families.latent.observed import segments_of
+from bayes_ldv._families.recursive.recursion import Drawn, Recursion
 from bayes_ldv._families.selection.coding import is_zero_one
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
 from bayes_ldv._families.selection.predictions import selection_predictor
-from bayes_ldv._families.selection.recursion import Drawn, Recursion
 from bayes_ldv._families.selection.two_step import SecondSteps
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.tiles import Segment

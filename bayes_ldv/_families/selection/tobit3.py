@@ -18,7 +18,7 @@ from bayes_ldv._families.latent.observed import Observed, segments_of
 from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.mills import COVARIANCE, compress, impossible_correlations
 from bayes_ldv._families.parameters import Parameters
-from bayes_ldv._families.selection.recursion import Recursion
+from bayes_ldv._families.recursive.recursion import Recursion
 from bayes_ldv._families.single.continuous import LeastSquares
 from bayes_ldv._families.single.tobit_steps import CensoringStep
 from bayes_ldv._numerics.compiler import Array

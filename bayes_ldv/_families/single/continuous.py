@@ -142,21 +142,30 @@ class Interval(Continuous):
         return {"Outcome": self._censoring()} | super().facts()
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        """Exact rows stay exact. The others fall into the data's common brackets, or else about their own two ends."""
-        y = self._draw_latent(theta, rng)
-        coarse = self.low < self.high
-        brackets = np.unique(np.column_stack([self.low, self.high])[coarse], axis=0)
-        if all(earlier[1] <= later[0] for earlier, later in pairwise(brackets)):
-            edges = np.unique([-np.inf, *brackets.ravel(), np.inf])
-            place = np.searchsorted(edges, y)
-            low, high = edges[place - 1], edges[place]
-        else:
-            sides = [y < self.low, y > self.high]
-            low, high = (
-                np.select(sides, [-np.inf, self.high], self.low),
-                np.select(sides, [self.low, np.inf], self.high),
-            )
-        return [_blank(np.where(coarse, end, y)) for end in (low, high)]
+        return in_brackets(self._draw_latent(theta, rng), self.low, self.high)
+
+
+def common_brackets(low: Array, high: Array) -> Array | None:
+    """The distinct intervals, one a row, if they do not overlap."""
+    brackets = np.unique(np.column_stack([low, high])[low < high], axis=0)
+    return brackets if all(earlier[1] <= later[0] for earlier, later in pairwise(brackets)) else None
+
+
+def in_brackets(y: Array, low: Array, high: Array) -> list[Array]:
+    """New values as the data would record them: in the common brackets, or else about each row's own two ends.
+
+    Exact rows stay exact. A row that had no interval (NaN) takes the common brackets, if no row is exact.
+    """
+    exact, brackets = low == high, common_brackets(low, high)
+    exact |= np.isnan(low) & (exact.any() or brackets is None)
+    if brackets is not None:
+        edges = np.unique([-np.inf, *brackets.ravel(), np.inf])
+        place = np.searchsorted(edges[:-1], y)
+        ends = edges[place - 1], edges[place]
+    else:
+        sides = [y < low, y > high]
+        ends = np.select(sides, [-np.inf, high], low), np.select(sides, [low, np.inf], high)
+    return [_blank(np.where(exact | np.isnan(y), y, end)) for end in ends]
 
 
 def _blank(end: Array) -> Array:

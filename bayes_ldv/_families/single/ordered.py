@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import pandas as pd
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.formulas.parsing import parse
-from bayes_ldv._data.labels import number_codes
 from bayes_ldv._data.sample import Screen
-from bayes_ldv._errors import DataError, SpecificationError
+from bayes_ldv._errors import DataError
 from bayes_ldv._families.base import Fitter, Predictor, counted, tally
 from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.links import Link
@@ -75,8 +73,5 @@ class Ordered(LatentFamily):
         probabilities, name = self._averaged(frame, self._probabilities), self.response.name
         if what == "probability":
             return Predictor(f"P({name} = category)", probabilities, self.response.labels)
-        values = number_codes(self.response.levels or ()) or self.response.levels or ()
-        if not all(isinstance(value, Number) for value in values):
-            raise SpecificationError(f"The levels of {name!r} are labels, so it has no mean. Use what='probability'.")
-        levels = np.array(values, dtype=float)[:, None]
+        levels = self.response.scores[:, None]
         return Predictor(f"E[{name}]", lambda theta: probabilities(theta) @ levels)

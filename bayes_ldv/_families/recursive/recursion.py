@@ -19,20 +19,21 @@ class Recursion:
     def __init__(self, variables: Sequence[LatentVariable], n_rules: int, frame: pd.DataFrame) -> None:
         self._variables, self._equations = variables, [variable.equation.terms for variable in variables]
         sources = [set(terms.formula.response.columns) for terms in self._equations]
-        self._parents = {
+        self.parents = {
             k: [j for j, source in enumerate(sources) if j != k and source & set(variable.columns)]
             for k, variable in enumerate(variables)
         }
-        if late := [self._name(j) for parents in self._parents.values() for j in parents if j >= n_rules]:
+        if late := [self._name(j) for parents in self.parents.values() for j in parents if j >= n_rules]:
             raise SpecificationError(
                 f"The outcome {late[0]!r} is also a regressor, which this likelihood does not allow. Remove it."
             )
         try:
-            self.order = list(TopologicalSorter(self._parents).static_order())
+            self.order = list(TopologicalSorter(self.parents).static_order())
         except CycleError as error:
             raise SpecificationError(
                 f"{listing(dict.fromkeys(map(self._name, error.args[1])))} are regressors in one another's equations, "
-                "so the probabilities would not sum to one. Remove one of them from the other's equation."
+                "which makes a circle: the probabilities would not sum to one. Remove one of them from the other's "
+                "equation, and put its own regressors there instead."
             ) from None
         self._frame = frame
         self._exogenous: dict[int, Moments] = {}
@@ -44,25 +45,34 @@ class Recursion:
         return self._equations[k].formula.response.expression
 
     def __bool__(self) -> bool:
-        return any(self._parents.values())
+        return any(self.parents.values())
 
     def joins(self, first: int, second: int) -> bool:
         """Whether one of these equations has the other's response as a regressor."""
-        return first in self._parents[second] or second in self._parents[first]
+        return first in self.parents[second] or second in self.parents[first]
+
+    def require_column(self, parent: int, task: str) -> None:
+        """A new value of a transformed response does not say what its columns would hold."""
+        if not self._equations[parent].formula.response.is_column:
+            raise SpecificationError(
+                f"Cannot {task}: a regressor is made from the same column as {self._name(parent)}. Make that "
+                "response a column."
+            )
+
+    def ancestors(self, k: int) -> list[int]:
+        """The equations whose responses reach this one, directly or through others, in their order."""
+        found = {each for parent in self.parents[k] for each in (parent, *self.ancestors(parent))}
+        return [j for j in self.order if j in found]
 
     def moments(self, k: int, theta: Array, drawn: Drawn) -> tuple[Array, Array]:
         """An equation's mean and sd in every row, given the responses drawn so far. NaN without a regressor."""
-        if not self._parents[k]:
+        if not self.parents[k]:
             if k not in self._exogenous:
                 self._exogenous[k] = self._variables[k].moments(self._frame, lenient=True)
             return self._exogenous[k](theta)
         frame = self._frame.copy(deep=False)
-        for parent in self._parents[k]:
+        for parent in self.parents[k]:
             response, values = drawn[parent]
-            if not self._equations[parent].formula.response.is_column:
-                raise SpecificationError(
-                    f"Cannot simulate: a regressor is made from the same column as {response.name}. Make that "
-                    "response a column."
-                )
+            self.require_column(parent, "simulate")
             frame[response.name] = response.decode(values)
         return self._variables[k].moments(frame, lenient=True)(theta)
