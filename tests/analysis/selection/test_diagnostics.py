@@ -75,7 +75,10 @@ def exact(counts, prior):
 )
 def test_correlations_match_numerical_integration(counts, given, prior):
     model = table_of_counts(counts, {"rho_selection": given} if given else {})
-    row = model.sample(draws=2000, seed=1, progress=False).correlations(rope=0.2).iloc[0]
+    # At 4,000 effective draws the factor's relative error is up to 0.046, and 0.069 where the prior has its edge at 0.
+    # These draws put the tolerance beyond four such errors.
+    draws = 12_000 if prior.support()[0] == 0 else 5000
+    row = model.sample(draws=draws, seed=1, progress=False).correlations(rope=0.2).iloc[0]
     factor, before, after = exact(counts, prior)
     assert not row["bayes_factor_is_bound"]
     assert row["bayes_factor"] == pytest.approx(factor, rel=0.12)
