@@ -56,6 +56,8 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
         "linear": (ldv.linear, "y ~ x", {}),
         "probit": (ldv.probit, "event ~ x", {}),
         "logit": (ldv.logit, "event ~ x", {}),
+        "hurdle": (ldv.hurdle, "censored ~ x", {}),
+        "hurdle-lognormal": (ldv.hurdle, "censored ~ x", {"amount": "lognormal"}),
         "logit-trials": (ldv.logit, "successes ~ x", {"trials": "n"}),
         "cloglog": (ldv.cloglog, "event ~ x", {}),
         "ordered_probit": (ldv.ordered_probit, "grade ~ x", {}),

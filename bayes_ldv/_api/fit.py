@@ -18,6 +18,7 @@ from bayes_ldv._analysis.fit_statistics import fit_statistics
 from bayes_ldv._analysis.hypotheses import derived, panels
 from bayes_ldv._analysis.hypotheses.iia import iia_test
 from bayes_ldv._analysis.hypotheses.nested_tests import lm_test
+from bayes_ldv._analysis.hypotheses.tobit_test import tobit_test
 from bayes_ldv._analysis.hypotheses.wald import wald
 from bayes_ldv._analysis.hypotheses.willingness_to_pay import willingness_to_pay
 from bayes_ldv._analysis.odds_ratios import odds_ratios
@@ -328,6 +329,14 @@ class Fit[M]:
         large = specification.changed(scale=scale).family(family.sample.frame)
         test = lm_test(self._result, large, information, keep_fixed=True)
         return replace(test, null=f"homoskedasticity, against an sd that depends on {scale.strip(' ~')}")
+
+    def tobit_test(self) -> TestResult:
+        """For a truncated hurdle: does the tobit suffice, in which one index decides both whether and how much?
+
+        A small `pvalue` says that it does not. It is the LR test of gamma = beta / sigma, or Wald's where the fit's
+        estimator or covariance rules that out.
+        """
+        return tobit_test(self._result, self._specification.arguments["weights"])
 
     def iia_test(self, drop: Any) -> TestResult:
         """The Hausman-McFadden test: do the coefficients change once the alternatives in `drop` are taken away?

@@ -19,7 +19,8 @@ from bayes_ldv._api.untrusted import require_safe_arguments
 from bayes_ldv._cli.output import results_text, write_folder
 from bayes_ldv._cli.request import Request, require_known_keys
 from bayes_ldv._data.reading.files import read
-from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion, warn
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
+from bayes_ldv._families.selection.coding import AmbiguousValueError, as_codes
 from bayes_ldv._reporting.atomic import as_path
 
 # The flags whose names are not those of their arguments.
@@ -63,6 +64,17 @@ def _model_arguments(request: Request, arguments: Namespace) -> tuple[str, dict[
     return family, given | {key: None for key in ("lower", "upper") if given.get(key) in ("none", "None")}
 
 
+def _model(family: str, frame: pd.DataFrame, given: dict[str, Any], request: Request) -> Model:
+    try:
+        return FACTORIES[family](data=frame, **given)
+    except AmbiguousValueError as error:
+        if not request.from_file or not given.get("regimes"):
+            raise
+        # Format 1 defines 0 and 1 in a pattern as a rule's earlier and later value, and such files must keep opening.
+        warn(f"{error} In a specification, 1 is a rule's later value and 0 its earlier one.", DataWarning)
+        return FACTORIES[family](data=frame, **given | {"regimes": as_codes(given["regimes"])})
+
+
 def _estimate(model: Model, method: str, request: Request, progress: bool) -> Fit:
     if method == "mle":
         options: dict[str, Any] = {"cov": "cluster"} if "cluster" in request.mle else {}
@@ -89,7 +101,7 @@ def fit(request: Request, arguments: Namespace) -> bool:
     # A formula that the user typed is their own code, until it goes into a file.
     if request.from_file or arguments.out is not None:
         require_safe_arguments(given, frame)
-    model = FACTORIES[family](data=frame, **given)
+    model = _model(family, frame, given, request)
     if odds_ratios := arguments.odds_ratios:
         # Refused now, and not after the wait.
         ratio_meaning(model._family)

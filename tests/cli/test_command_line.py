@@ -188,3 +188,17 @@ def test_help_and_version_load_no_numerics(cli):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "examples:" in done.stdout and "numpy" not in done.stderr
     assert cli("--version")[:2] == (0, f"bayes-ldv {ldv.__version__}\n")
+
+
+def test_a_specifications_pattern_keeps_its_meaning_on_rules_coded_1_and_2(cli, tmp_path):
+    frame = cases.data("sim_two_rules")
+    arguments = cases.case("sim_multi_selection_two_rules")["args"]
+    rules = [rule.split("~")[0].strip() for rule in arguments["selection"]]
+    frame.assign(**{rule: frame[rule] + 1 for rule in rules}).to_csv(tmp_path / "rows.csv", index=False)
+    (tmp_path / "a.toml").write_text(
+        f'format = 1\n[data]\nfile = "rows.csv"\n[model]\nfamily = "multi_selection"\n'
+        f"formula = {arguments['formula']!r}\nselection = {arguments['selection']!r}\nregimes = {{a = [[1, 1]]}}\n"
+    )
+    code, out, err = cli(f"fit {tmp_path / 'a.toml'} --estimators mle")
+    assert code == 0 and "later value" in err
+    assert f"{cases.case('sim_multi_selection_two_rules')['loglik']:.2f}"[:-1] in out

@@ -13,6 +13,7 @@ from bayes_ldv._families.base import Family
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._families.single.continuous import Continuous
+from bayes_ldv._families.single.hurdle import Hurdle
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
@@ -184,4 +185,4 @@ def _has_density(family: Family) -> Mask:
     exact = np.zeros(len(family.sample), dtype=bool)
     for regime in family.layout.regimes if isinstance(family, SelectionSystem) else ():
         exact[regime.equation.rows] = True
-    return family.selected if isinstance(family, Tobit3) else exact
+    return family.selected if isinstance(family, Tobit3 | Hurdle) else exact

@@ -26,6 +26,7 @@ from bayes_ldv._families.selection.patterns import NO_REGIME, completions
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._families.single.censored import Limited, Tobit
+from bayes_ldv._families.single.hurdle import Hurdle
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 type Key = dict[str, Any]
@@ -220,10 +221,10 @@ class EvaluationRows:
 
 def _selected(quantity: Quantity) -> Mask:
     family, options = quantity.family, quantity.options
-    if isinstance(family, Tobit | Tobit3):
+    if isinstance(family, Tobit | Tobit3 | Hurdle):
         return family.uncensored if isinstance(family, Tobit) else family.selected
     if not isinstance(family, SelectionSystem):
-        raise SpecificationError(f"rows='selected' is for tobit and selection models, not {family.title}. Pass a mask.")
+        raise SpecificationError(f"rows='selected' is for a model that selects rows, not {family.title}. Pass a mask.")
     layout = family.layout
     if "pattern" in options or layout.binary_outcome:
         n_rules = len(layout.rules) - layout.binary_outcome

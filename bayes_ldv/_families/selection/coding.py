@@ -187,4 +187,4 @@ def as_codes(patterns: Any) -> Any:
         return {name: as_codes(own) for name, own in patterns.items()}
     if _is_list(patterns):
         return [as_codes(own) for own in patterns]
-    return {0: False, 1: True}.get(patterns)
+    return {0: False, 1: True, UNSEEN: None}.get(patterns, patterns)

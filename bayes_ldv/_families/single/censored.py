@@ -23,8 +23,8 @@ from bayes_ldv._numerics.tiles import Segment
 
 # In standard deviations of the outcome, and in rows.
 _NEAR_MISS, _LEAST_PILE = 0.01, 3
-# A limit is out of reach if the gap to the nearest value is several times the range of the nearest ten. Where rows do
-# run up to a limit, that has a chance of 4 ** -9.
+# A limit is out of reach if the gap to the nearest value is over a quarter of an sd, and several times the range of
+# the nearest ten. Where rows do run up to a limit, that has a chance of 4 ** -9 at most.
 _NEAREST, _OUT_OF_REACH = 10, 3.0
 
 
@@ -72,7 +72,7 @@ class Limited(Continuous):
             return []
         counts = np.bincount(place, self.sample.frequencies[bounded])
         is_piled = (place == 0).sum() >= _LEAST_PILE and counts[0] > 2 * counts[1:_NEAREST].max()
-        is_far = len(gaps) >= _NEAREST and gaps[0] > _OUT_OF_REACH * (gaps[_NEAREST - 1] - gaps[0])
+        is_far = len(gaps) >= _NEAREST and gaps[0] > max(_OUT_OF_REACH * (gaps[_NEAREST - 1] - gaps[0]), y.std() / 4)
         row = np.flatnonzero(bounded)[place.argmin()]
         # A tobit's default limit of 0 is the same in any units, and does no harm where nothing piles up.
         is_default = isinstance(self, Tobit) and limit[row] == 0 and not self._is_transformed
