@@ -6,6 +6,7 @@ if _TYPE_CHECKING:
     from bayes_ldv._api.factories.choice import *  # noqa: F403
     from bayes_ldv._api.factories.selection import *  # noqa: F403
     from bayes_ldv._api.factories.single import *  # noqa: F403
+    from bayes_ldv._api.factories.system import *  # noqa: F403
     from bayes_ldv._api.public import *  # noqa: F403
 else:
     # The package loads on first use, so that the command line can answer --help at once.

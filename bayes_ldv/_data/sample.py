@@ -142,12 +142,15 @@ class Screen:
 
     def lacking(self, rows: Mask, reason: str) -> None:
         """Leave out rows for missing values, or refuse to under missing="raise"."""
+        self.refuse_lacking(rows, reason)
+        self.leave_out(rows, reason)
+
+    def refuse_lacking(self, rows: Mask, reason: str) -> None:
         if self._raises and (found := rows & self.kept).any():
             raise DataError(
                 f"{reason}: {found.sum()} row(s), the first being row {row_name(self.frame, found.argmax())}. "
                 "Fill in or remove them, or pass missing='drop'."
             )
-        self.leave_out(rows, reason)
 
     def leave_out(self, rows: Mask, reason: str) -> None:
         if count := int((rows & self.kept).sum()):

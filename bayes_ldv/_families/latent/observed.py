@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._families.latent.variable import LatentVariable
-from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN, EXACT, Latent
 from bayes_ldv._numerics.tiles import Index, Segment
@@ -48,6 +48,16 @@ class Observed:
     def level(cls, variable: LatentVariable, levels: Array) -> "Observed":
         """The number of cutpoints below the variable, or NaN for absent."""
         return cls(variable, np.nan_to_num(levels, nan=ABSENT).astype(np.int64))
+
+    @property
+    def is_exact(self) -> Mask:
+        return (self.state == EXACT) & (self.low is not None)
+
+    @property
+    def is_two_sided(self) -> Mask:
+        if self.low is None:
+            return (self.state > 0) & (self.state < len(self.variable.cutpoints))
+        return self.state == BETWEEN
 
     def in_rows(self, rows: Indices) -> tuple[int, dict[str, Any]]:
         """What is seen in these rows, which share one state, and the entries of `Latent` that say where."""

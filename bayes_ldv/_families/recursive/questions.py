@@ -1,0 +1,232 @@
+"""What a user asks about one equation: `what`, `equation=`, `given=` and `total=`, checked and put into words."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._data import responses
+from bayes_ldv._data.frames import level_name, require_column
+from bayes_ldv._errors import SpecificationError, listing
+from bayes_ldv._families.base import Predictor
+from bayes_ldv._families.latent.observed import ABSENT
+from bayes_ldv._families.recursive.equations import Equations, States, together
+from bayes_ldv._families.recursive.expectation import Expectation, Request
+from bayes_ldv._families.recursive.outcomes import Outcome
+from bayes_ldv._numerics.compiler import Array, Indices
+
+OPTIONS = ("equation", "given", "total")
+# How many rows are evaluated together, by how many responses take nodes.
+_ROWS_AT_ONCE = (10**9, 4_000, 200)
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """By default, every response that is a regressor is set to the row's value, and its error is not conditioned on.
+
+    That is the structural function (Blundell and Powell, 2003). With `total`, only those in `held` are set so.
+    """
+
+    equations: Equations
+    target: int
+    what: str
+    # For each response that is conditioned on: some of its states, its value, or None for each row's own.
+    given: dict[int, list[int] | float | None]
+    total: bool = False
+    held: frozenset[int] = frozenset()
+
+    @classmethod
+    def read(
+        cls, equations: Equations, what: Any, equation: Any = None, given: Any = None, total: Any = False
+    ) -> "Question":
+        target = equations.find(equation)
+        outcome = equations.outcomes[target]
+        offered = list(dict.fromkeys([*outcome.quantities, *["conditional"] * bool(equations.gates[target].keepers)]))
+        if what is not None and (not isinstance(what, str) or what not in offered):
+            raise SpecificationError(
+                f"what={what!r} is not something that the {outcome.kind} equation of {outcome.name!r} predicts. Choose "
+                f"from {listing(offered)}, or another of {listing(equations.names)} with equation=."
+            )
+        if not isinstance(total, bool | np.bool_):
+            raise SpecificationError(f"total= takes True or False, not {total!r}.")
+        return cls(equations, target, what or offered[0], _read_given(equations, target, given), bool(total))
+
+    def holding(self, name: str) -> "Question":
+        """The same, once the user has set a column. If it is a response, later equations take it as set."""
+        named = {k for k, each in enumerate(self.equations.outcomes) if name in _sources(each)}
+        if any(self.given.get(k, ()) is None for k in named):
+            raise SpecificationError(
+                f"{name!r} cannot be set or moved while given= conditions on each row's own value of it. Give it a "
+                f"value, as in given={{{name!r}: ...}}, or leave it out of given=."
+            )
+        return replace(self, held=self.held | named)
+
+    @property
+    def own_values(self) -> list[str]:
+        """The columns of responses whose values in each row are conditioned on."""
+        return [name for k, own in self.given.items() if own is None for name in _sources(self.equations.outcomes[k])]
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.equations.outcomes[self.target]
+
+    @cached_property
+    def _cases(self) -> list[States]:
+        if self.what != "conditional":
+            return [{}]
+        return [{self.target: [1]}] if self._outcome.kind == "censored" else self.equations.where_seen(self.target)
+
+    @property
+    def _wants_mean(self) -> bool:
+        return self.what != "probability" and (self.what == "latent" or self._outcome.exact is not None or self._scored)
+
+    @property
+    def _scored(self) -> bool:
+        return self.what == "mean" and self._outcome.kind == "ordered"
+
+    def _request(self, states: States, exact: dict[int, Array]) -> Request:
+        cases = [both for case in self._cases if (both := together(case, states)) is not None]
+        if not cases:
+            raise SpecificationError(
+                f"{self._outcome.name!r} is not seen under what given= states, so what='conditional' contradicts it. "
+                "Leave one out."
+            )
+        conditioned = {k for case in cases for k in case}
+        free = range(len(self.equations.outcomes)) if self.total else {*conditioned, self.target}
+        held = frozenset(k for k in range(len(self.equations.outcomes)) if k not in free) | self.held | set(exact)
+        return Request(self.equations, self.target, self._wants_mean, self.what == "latent", cases, exact, held)
+
+    @cached_property
+    def _outline(self) -> Request:
+        """The request, but for the values that are given."""
+        outcomes = self.equations.outcomes
+        return self._request({k: list(range(len(outcomes[k].state_words))) for k in self.given}, {})
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that it changes with."""
+        outcomes = self.equations.outcomes
+        names = [name for k in self._outline.order[::-1] for name in outcomes[k].variable.columns]
+        return [name for name in dict.fromkeys(names) if name not in [*self.own_values, *_sources(self._outcome)]]
+
+    @property
+    def description(self) -> str:
+        equations, outcome, outline = self.equations, self._outcome, self._outline
+        conditions = [_given_words(equations.outcomes[k], own) for k, own in self.given.items()]
+        if self.what == "conditional":
+            conditions.append(
+                outcome.state_words[1] if outcome.kind == "censored" else equations.gate_words(self.target)
+            )
+        bar = f" | {', '.join(conditions)}" if conditions else ""
+        if self._wants_mean:
+            text = f"E[{'the latent ' * (self.what == 'latent')}{outcome.name}{bar}]"
+        else:
+            text = f"P({f'{outcome.name} = category' if outcome.kind == 'ordered' else outcome.state_words[1]}{bar})"
+        if equations.gates[self.target].keepers and not conditions:
+            text += " whether or not it is seen"
+        parents = dict.fromkeys(j for k in outline.order for j in equations.recursion.parents[k])
+        if others := [equations.outcomes[j].name for j in parents if j not in self.given and j != self.target]:
+            names = " and ".join(others)
+            text += f" (total: through {names})" if self.total else f" (structural: {names} set from outside)"
+        return text
+
+    def _known(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[int, Array], dict[int, Indices]]:
+        """The frame with the given numbers in it, the value of each response that has one, and its state, by row."""
+        values, states = {}, {}
+        for k, own in self.given.items():
+            outcome = self.equations.outcomes[k]
+            if isinstance(own, list):
+                continue
+            values[k] = _own_values(outcome, frame) if own is None else np.full(len(frame), own)
+            states[k] = outcome.states([values[k]], frame)
+            if own is not None and (states[k] == ABSENT).all():
+                raise SpecificationError(f"given= puts {outcome.name!r} at {own:g}, beyond its limits. Correct it.")
+            if own is not None and k not in self.held and any(k in each for each in self._parents):
+                self.equations.recursion.require_column(k, "condition on this value")
+                frame = frame.assign(**{outcome.name: values[k]})
+        return frame, values, states
+
+    @property
+    def _parents(self) -> list[list[int]]:
+        return [self.equations.recursion.parents[k] for k in self._outline.order]
+
+    def _pieces(self, frame: pd.DataFrame) -> list[tuple[Indices | slice, Expectation]]:
+        """Rows whose given responses are in the same states are evaluated together."""
+        frame, values, states = self._known(frame)
+        outcomes, pieces = self.equations.outcomes, list[tuple[Indices | slice, Expectation]]()
+        stated = {k: own for k, own in self.given.items() if isinstance(own, list)}
+        groups = pd.DataFrame(states).groupby(list(states)).indices if states else {(): np.arange(len(frame))}
+        for key, rows in groups.items():
+            own = dict(zip(states, np.atleast_1d(key).tolist(), strict=True))
+            cases = [
+                case for case in self._cases if together(case, {k: [state] for k, state in own.items()}) is not None
+            ]
+            if ABSENT in own.values() or (not cases and self.own_values):
+                continue
+            exact = [k for k, state in own.items() if state == outcomes[k].exact]
+            question = replace(self, held=self.held | {k for k in own if self.given[k] is None})
+            request = question._request(
+                stated | {k: [state] for k, state in own.items()}, {k: values[k] for k in exact}
+            )
+            request.require_possible()
+            size = _ROWS_AT_ONCE[len(request.by_nodes)]
+            for part in (rows[start : start + size] for start in range(0, len(rows), size)):
+                here = replace(request, exact={k: values[k][part] for k in exact})
+                is_all = len(part) == len(frame)
+                pieces.append(
+                    (slice(None) if is_all else part, Expectation(here, frame if is_all else frame.iloc[part]))
+                )
+        return pieces
+
+    def predictor(self, frame: pd.DataFrame) -> Predictor:
+        outcome, pieces = self._outcome, self._pieces(frame)
+        labels = outcome.response.labels if outcome.kind == "ordered" and not self._wants_mean else None
+        # Of two or three states, the second is the event, or to be uncensored.
+        shown = slice(None) if labels or self._wants_mean else slice(1, 2)
+        if self._scored:
+            _ = outcome.response.scores
+
+        def evaluate(theta: Array) -> Array:
+            values = np.full((len(frame), len(labels or [0])), np.nan)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                for rows, expectation in pieces:
+                    values[rows] = expectation(theta)[:, shown]
+            return values
+
+        return Predictor(self.description, evaluate, labels)
+
+
+def _sources(outcome: Outcome) -> list[str]:
+    return [name for end in outcome.variable.equation.terms.formula.responses for name in end.columns]
+
+
+def _read_given(equations: Equations, target: int, given: Any) -> dict[int, list[int] | float | None]:
+    found: dict[int, list[int] | float | None] = {}
+    is_valued = isinstance(given, Mapping | pd.Series)
+    for name in [] if given is None else list(given.keys()) if is_valued else np.atleast_1d(given).tolist():
+        outcome = equations.outcomes[k := equations.find("None" if name is None else name, "given=")]
+        if k == target:
+            raise SpecificationError(f"given= names {name!r}, which is what is predicted. Choose another equation=.")
+        is_own = not is_valued and outcome.kind != "interval"
+        found[k] = None if is_own else outcome.read(given[name] if is_valued else None, "given=")
+    return found
+
+
+def _given_words(outcome: Outcome, given: list[int] | float | None) -> str:
+    if isinstance(given, list):
+        return " or ".join(outcome.state_words[state] for state in given)
+    return f"{outcome.name} as observed" if given is None else f"{outcome.name} = {level_name(given)}"
+
+
+def _own_values(outcome: Outcome, frame: pd.DataFrame) -> Array:
+    factor = outcome.variable.equation.terms.formula.response
+    for name in () if outcome.name in frame.columns else factor.columns:
+        require_column(frame, name, "given=")
+    column = factor.evaluate(frame)
+    if outcome.exact is not None:
+        return responses.continuous(column, open_ends=True).values
+    codes, levels = pd.factorize(column)
+    return np.array([*(np.ravel(outcome.read(level, "The data"))[0] for level in levels), np.nan])[codes]
