@@ -23,6 +23,15 @@ _SHARED_DOCS = {
         "``'normal'``, or ``'flexible'`` for a sinh-arcsinh error with parameters ``skew`` (0 is symmetric) and "
         "``tail`` (below 1 is heavier than normal). ``beta`` is still the mean, and ``sigma`` the sd."
     ),
+    "errors": (
+        "``'normal'``, or ``'t'`` for Student t errors in the rule and the outcome, with ``nu`` degrees of freedom. "
+        "``sigma`` is then the scale, not the sd. For one rule."
+    ),
+    "copula": (
+        "What joins one rule's error to the outcome's: ``'normal'``, or with ``theta`` in place of ``rho``, "
+        "``'frank'``, ``'clayton'``, ``'gumbel'`` or ``'joe'``. The last three have positive dependence, and rotations "
+        "such as ``'joe180'``. At 90 and 270 the dependence is negative, and so is ``theta``."
+    ),
     "group": "A column of ids. Each group gets a normal effect, with sd ``sigma_u``.",
     "mundlak": "Columns whose terms' group means join the regressors, as ``beta[mean(log(x))]``. It needs `group`.",
     "trials": "A column with each row's number of trials. The response is then the count of successes.",

@@ -16,6 +16,7 @@ from bayes_ldv._data.sample import Sample
 from bayes_ldv._data.survey.columns import Units
 from bayes_ldv._data.survey.design import Design
 from bayes_ldv._errors import DataError, SpecificationError, listing
+from bayes_ldv._families.dependence import Dependence
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -111,6 +112,14 @@ class Family(ABC):
     def variables(self) -> list[str]:
         """The columns that the equations read."""
         return list(dict.fromkeys(name for terms in self.terms.values() for name in terms.formula.columns))
+
+    @property
+    def dependence(self) -> dict[int, Dependence]:
+        """By position, each rho or copula's theta that joins two errors and that some row informs.
+
+        Each has its value at `independence`, whether that `is_boundary`, and `kendall` and `as_correlation` of values.
+        """
+        return self.parameters.dependence
 
     def prepare(self, frame: pd.DataFrame) -> pd.DataFrame:
         """New data, with any columns that the family derives for itself."""

@@ -4,13 +4,14 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from bayes_ldv._data.regressors import INTERCEPT, Regressors
 from bayes_ldv._errors import SpecificationError, listing, suggestion
 from bayes_ldv._families.correlations import CorrelationMatrix
+from bayes_ldv._families.dependence import Dependence
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.target.univariate import Univariate
 
@@ -19,6 +20,13 @@ _BOUNDS = {"positive": (0.0, np.inf), "ratio": (0.0, np.inf), "correlation": (-1
 
 # Default priors allow effects of this many standard deviations of the outcome for one of a regressor.
 PRIOR_WIDTH = 2.5
+
+
+class Simpler(NamedTuple):
+    """An end of a parameter's range at which a simpler model holds, and what an estimate there means."""
+
+    value: float
+    meaning: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +50,10 @@ class Block:
     # A group effect's sd: the likelihood is smooth through 0, where the effect is absent.
     may_be_zero: bool = False
     prior: Univariate | None = None
+    # Optimisers take a value as large as this for infinite, and report it as a boundary.
+    reach: float = np.inf
+    # If this end of the range is finite, the parameter may take it.
+    simpler: Simpler | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,6 +85,7 @@ class Parameters:
         # The equations' errors. In a selection model the rules come first, then each regime's outcome.
         self.errors = CorrelationMatrix()
         self._other_matrices: list[CorrelationMatrix] = []
+        self._copulas: dict[int, tuple[tuple[int, int], Dependence]] = {}
         # Correlations that no row informs.
         self.hidden: list[int] = []
         self._gains: list[tuple[dict[str, int], Indices, Array]] = []
@@ -163,9 +176,17 @@ class Parameters:
     def add_sd(self, name: str, spread: float, unit: float, *, may_be_zero: bool = False) -> int:
         return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread, may_be_zero=may_be_zero)[0])
 
-    def add_bounded(self, name: str, prior: Univariate, unit: float = 1.0) -> int:
+    def add_bounded(
+        self, name: str, prior: Univariate, unit: float = 1.0, *, reach: float = np.inf, simpler: Simpler | None = None
+    ) -> int:
         """A parameter whose range is the support of its default prior. `unit` is a typical distance from the bound."""
-        return int(self.add(name, "bounded", unit=unit, prior=prior)[0])
+        position = int(self.add(name, "bounded", unit=unit, prior=prior)[0])
+        self.blocks[name] = replace(self.blocks[name], reach=reach, simpler=simpler)
+        return position
+
+    def join(self, position: int, pair: tuple[int, int], copula: Dependence) -> None:
+        """Say that this parameter joins two errors, in place of their correlation."""
+        self._copulas[position] = pair, copula
 
     def add_cutpoints(
         self, labels: Sequence[str], slopes: Indices, regressors: Regressors, spread: float, name: str = "cutpoints"
@@ -212,6 +233,17 @@ class Parameters:
         return self.errors.pairs
 
     @property
+    def joined(self) -> dict[int, tuple[int, int]]:
+        """The same with any copula's theta among them."""
+        return self.pairs | {position: pair for position, (pair, _) in self._copulas.items()}
+
+    @property
+    def dependence(self) -> dict[int, Dependence]:
+        """What each of `joined` means, if some row informs it."""
+        own = dict.fromkeys(self.pairs, Dependence()) | {k: copula for k, (_, copula) in self._copulas.items()}
+        return {position: each for position, each in own.items() if position not in self.hidden}
+
+    @property
     def rule_order(self) -> list[int]:
         return self.errors.order
 
@@ -242,6 +274,16 @@ class Parameters:
     @cached_property
     def may_be_zero(self) -> Mask:
         return np.array([block.may_be_zero for block in self.blocks.values() for _ in block.positions])
+
+    @cached_property
+    def simpler(self) -> Array:
+        """The end of each range at which a simpler model holds, or NaN."""
+        blocks = self.blocks.values()
+        return np.array([block.simpler.value if block.simpler else np.nan for block in blocks for _ in block.positions])
+
+    @cached_property
+    def reach(self) -> Array:
+        return np.array([block.reach for block in self.blocks.values() for _ in block.positions])
 
     @cached_property
     def ordered(self) -> list[Indices]:
@@ -317,6 +359,11 @@ class Parameters:
             values, (lower, upper) = centred[block.positions], block.bounds
             if block.kind == "ordered":
                 room[block.positions] = np.diff(values).min(initial=block.unit[0])
+            elif block.kind == "bounded":
+                # It may be held at an end of its range, or have none.
+                room[block.positions] = np.clip(
+                    np.minimum(values - lower, upper - values), 1e-8 * block.unit, np.abs(values) + block.unit
+                )
             elif block.kind != "real":
                 # The likelihood is even in an sd that may be 0, so that is no edge for it.
                 room[block.positions] = (
@@ -366,7 +413,7 @@ class Parameters:
         """Which of the given values break their own range. NaN does not."""
         lower, upper = self.bounds
         bad = np.where(self.may_be_zero, theta < lower, theta <= lower) | (theta >= upper)
-        bad &= ~np.isin(self.kinds, ("real", "ordered"))
+        bad &= ~np.isin(self.kinds, ("real", "ordered")) & (theta != self.simpler)
         for positions in self.ordered:
             cutpoints = positions[~np.isnan(theta[positions])]
             bad[cutpoints[1:]] = np.diff(theta[cutpoints]) <= 0
@@ -375,9 +422,7 @@ class Parameters:
     def require_in_range(self, theta: Array, role: str) -> None:
         if (bad := self.out_of_range(theta)).any():
             own = [block for block in self.blocks.values() if block.prior and bad[block.positions].any()]
-            ranges = [
-                f"{block.name} lies strictly between {block.bounds[0]:g} and {block.bounds[1]:g}." for block in own
-            ]
+            ranges = [f"{block.name} lies between {block.bounds[0]:g} and {block.bounds[1]:g}." for block in own]
             usual = (
                 "A sigma or a tau is positive, a correlation lies strictly between -1 and 1, and cutpoints increase."
             )

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_ldv._families.base import Family
+from bayes_ldv._inference.space import Space
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.newton import Peak, maximise
 
 # Correlations of about 0, 0.46, 0.8, 0.95, 0.99 and 0.999, as their atanh.
 _GRID = np.array([-3.8, -2.6, -1.8, -1.1, -0.5, 0.0, 0.5, 1.1, 1.8, 2.6, 3.8])
+# A copula that has one sign only is also tried close to independence, as the correlation here.
+_NEARLY_NONE = 0.03
 _ROUGH = 1e-2
 _MOST_ROUNDS = 3
 _RIVAL_AT_EDGE = 3.0
@@ -37,19 +40,27 @@ def survey(family: Family, target: Target, start: Array, *, search: bool, check_
         return _climb_with_enough_nodes(target, start)
     peaks = [_climb(target, start)]
     space = target.space
-    coordinates = [space.coordinate(k) for k in family.searched() if space.is_free[k]] if search else []
+    grids = {space.coordinate(k): _grid(space, k) for k in family.searched() if space.is_free[k]} if search else {}
     # With several correlations the search is long, so it turns back from a valley too deep for a second peak.
-    is_short = [len(matrix.order) for matrix in space.parameters.matrices] == [1]
+    is_short = len(space.parameters.rule_order) == 1 and len(space.parameters.matrices) < 2
     deepest = np.inf if is_short else 20 + 0.03 * family.total_weight
     for _ in range(_MOST_ROUNDS):
         best = peaks[0]
-        for coordinate in coordinates:
+        for coordinate, grid in grids.items():
             for direction in (1, -1):
-                _sweep(target, best, coordinate, direction, peaks, deepest)
+                _sweep(target, best, coordinate, grid, direction, peaks, deepest)
         peaks.sort(key=lambda peak: (peak.converged, peak.value), reverse=True)
-        if peaks[0] is best or len(coordinates) < 2:
+        if peaks[0] is best or len(grids) < 2:
             break
     return Landscape(target, [peaks[0], *(peak for peak in peaks[1:] if _is_rival(peak, peaks[0]))])
+
+
+def _grid(space: Space, position: int) -> Array:
+    """A copula's theta is tried where Kendall's tau is that of the correlations."""
+    copula = space.parameters.dependence.get(position)
+    if copula is None or space.prior.is_correlation[position]:
+        return _GRID
+    return space.places(position, copula.from_correlation(np.tanh(_GRID) + copula.side * _NEARLY_NONE * (_GRID == 0)))
 
 
 def _is_rival(peak: Peak, best: Peak) -> bool:
@@ -62,10 +73,12 @@ def _is_rival(peak: Peak, best: Peak) -> bool:
     return not at_edge or peak.value > best.value - _RIVAL_AT_EDGE
 
 
-def _sweep(target: Target, origin: Peak, coordinate: int, direction: int, peaks: list[Peak], deepest: float) -> None:
+def _sweep(
+    target: Target, origin: Peak, coordinate: int, grid: Array, direction: int, peaks: list[Peak], deepest: float
+) -> None:
     """Follow the profile away from a peak, and climb from wherever it turns upwards again."""
     lower, upper, point = target.space.lower.copy(), target.space.upper.copy(), origin
-    for value in _GRID[::direction]:
+    for value in grid[::direction]:
         if (value - point.z[coordinate]) * direction < 0.25:
             continue
         lower[coordinate] = upper[coordinate] = value

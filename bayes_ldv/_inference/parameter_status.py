@@ -45,6 +45,7 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
         rows[ordered] = slopes[ordered]
     is_flat: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
     at_edge = pressed | (is_flat & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
+    at_edge |= is_flat & np.isfinite(parameters.reach) & (np.abs(z) > 4)
     # A singular matrix is the edge for all the correlations of its row together.
     for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
         matrix = parameters.matrix_of(position)
@@ -112,16 +113,33 @@ def status_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
     return notes + _boundary_notes(estimate, parameters)
 
 
+def at_simpler_end(status: list[str], theta: Array, parameters: Parameters) -> Mask:
+    """Which parameters are on the boundary at which a simpler model holds."""
+    units, ends = parameters.units, parameters.simpler
+    is_near = np.where(np.isinf(ends), theta > 50 * units, np.abs(theta - ends) < 0.02 * units)
+    return is_near & (np.array(status) == BOUNDARY)
+
+
 def _boundary_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
     at_edge, may_be_zero, texts = estimate.has(BOUNDARY), parameters.may_be_zero, []
-    for k in np.flatnonzero(at_edge & may_be_zero):
+    for k in np.flatnonzero(at_edge & may_be_zero).tolist():
         label = estimate.labels[k]
         meaning = ", and this is the pooled model" if at_edge[may_be_zero].all() else " in this respect"
         texts.append(
             f"{label} is on its boundary, 0: the groups differ no more than chance implies{meaning}. It has no "
             f"standard error. For an interval, use model.profile({label!r}) or model.sample()."
         )
-    if values := {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(at_edge & ~may_be_zero)}:
+    is_simpler = at_simpler_end(estimate.status, estimate.values, parameters)
+    for k in np.flatnonzero(is_simpler).tolist():
+        label, simpler = estimate.labels[k], parameters.block_of(k).simpler
+        assert simpler is not None
+        end = f"{simpler.value:g}" if np.isfinite(simpler.value) else f"infinity (shown as {estimate.values[k]:.3g})"
+        texts.append(
+            f"{label} is on its boundary, {end}: {simpler.meaning}. It has no standard error, and the others treat it "
+            f"as known. For an interval, use model.profile({label!r}) or model.sample()."
+        )
+    at_edge &= ~may_be_zero & ~is_simpler
+    if values := {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(at_edge)}:
         inside = np.flatnonzero(at_edge & (parameters.kinds == "correlation") & (np.abs(estimate.values) < 0.99))
         where = "the boundary of its range"
         if len(values) > 1 and len(inside):

@@ -47,6 +47,17 @@ class Space:
         ends = self.ends[self.is_free]
         self.lower = np.select([ends == 2, ends == 1], [-_TANH_LIMIT, _LOG_LIMITS[0]], -np.inf)
         self.upper = np.select([ends == 2, ends == 1], [_TANH_LIMIT, _LOG_LIMITS[1]], np.inf)
+        for position in np.flatnonzero(self.is_free & np.isfinite(parameters.reach)).tolist():
+            self._stop_at_reach(position)
+
+    def _stop_at_reach(self, position: int) -> None:
+        """A range that the user's prior closes at both ends needs no other limit."""
+        k, reach = self.coordinate(position), self.parameters.reach[position]
+        places = self.places(position, np.array([-reach, reach]))
+        if self.ends[position] == 0:
+            self.lower[k], self.upper[k] = places
+        elif self.ends[position] == 1 and len(places):
+            self.upper[k] = places[-1]
 
     def _transform(self, fixed: Array, ordered: list[Indices]) -> Transform:
         parameters, prior = self.parameters, self.prior
@@ -125,6 +136,16 @@ class Space:
 
     def coordinate(self, position: int) -> int:
         return int(self.is_free[:position].sum())
+
+    def places(self, position: int, values: Array) -> Array:
+        """A free, bounded parameter's own coordinate at those of these values that its prior allows, sorted."""
+        lower, upper = self.prior.lower[position], self.prior.upper[position]
+        free = values[(values > lower) & (values < upper)]
+        if self.ends[position] == 2:
+            free = np.arctanh((2 * free - lower - upper) / (upper - lower))
+        elif self.ends[position] == 1:
+            free = np.log(np.minimum(free - lower, upper - free))
+        return np.sort((free - self.origin[position]) / self.axes[position, self.coordinate(position)])
 
     def theta(self, z: Array) -> Array:
         """Natural parameters, for one z or for each row of many."""

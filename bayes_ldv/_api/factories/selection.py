@@ -19,6 +19,8 @@ def heckman(
     outcome: str = "continuous",
     scale: str | None = None,
     margin: str = "normal",
+    errors: str = "normal",
+    copula: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -36,7 +38,7 @@ def heckman(
         ``'continuous'``, or ``'binary'`` for a probit with sample selection.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.heckman(formula, screen, selection, outcome, Shape.read(scale, margin)), priors
+    return build.heckman(formula, screen, selection, outcome, Shape.read(scale, margin, errors, copula)), priors
 
 
 @factory
@@ -73,6 +75,8 @@ def switching(
     selection: str,
     scale: str | None = None,
     margin: str = "normal",
+    errors: str = "normal",
+    copula: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -88,7 +92,7 @@ def switching(
         The rule's formula, such as ``'works ~ age + children'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.switching(formula, screen, selection, Shape.read(scale, margin)), priors
+    return build.switching(formula, screen, selection, Shape.read(scale, margin, errors, copula)), priors
 
 
 @factory
@@ -123,6 +127,8 @@ def multi_selection(
     accuracy: float | None = None,
     scale: str | None = None,
     margin: str = "normal",
+    errors: str = "normal",
+    copula: str = "normal",
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -141,4 +147,6 @@ def multi_selection(
         stands for either value or none. By default there is one regime, where every rule is 1.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.multi_selection(formula, screen, selection, regimes, accuracy, Shape.read(scale, margin)), priors
+    return build.multi_selection(
+        formula, screen, selection, regimes, accuracy, Shape.read(scale, margin, errors, copula)
+    ), priors

@@ -1,24 +1,33 @@
 """How the errors of several equations depend on one another. Each is on the scale of its score, before any margin."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from bayes_ldv._families.correlations import CorrelationMatrix
+from bayes_ldv._families.latent.copula import Copula
 from bayes_ldv._families.latent.margin import Margin
+from bayes_ldv._families.parameters import Parameters, Simpler
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.conditional_mean import conditional_mean
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, EXACT
+from bayes_ldv._numerics.kernels.student import StudentCdf, StudentPair
 from bayes_ldv._numerics.orthant.rectangle import normal_kernel
 from bayes_ldv._numerics.orthant.select import DEFAULT_ACCURACY, orthant_kernel
 from bayes_ldv._numerics.tabulation import tabulated
+from bayes_ldv._numerics.target.univariate import Univariate
 
 # Given any event of the rules, a normal score has an sd of 1 at most. Its density counts this far from its mean.
 _REACH = 9.0
+# Juárez and Steel's (2010) prior, moved to where the variance is finite.
+_NU_PRIOR = Univariate("Gamma", {"alpha": 2, "beta": 0.1}, shift=2)
+_FIRST_NU, _LARGEST_NU = 10.0, 1e8
+# A start has at least this much of the only sign that a copula allows, since the slope vanishes at independence.
+_WEAKEST_START = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +70,9 @@ class NormalErrors:
     def kernel(self, seen: tuple[int, ...], variables: list[int]) -> tuple[Kernel, list[int]]:
         return normal_kernel(seen, self.accuracy), self.among(variables)
 
+    def start_from_normal(self, theta: Array) -> None:
+        """Turn a start for normal errors into one for these."""
+
     def draw(self, theta: Array, rng: np.random.Generator, n: int) -> Array:
         """A row for each error. The outcomes of regimes, of which one at most is seen, share their own shock."""
         factors = np.linalg.cholesky(self.matrix.matrices(theta)) if self.matrix.pairs else np.ones((1, 1, 1))
@@ -84,19 +96,89 @@ class NormalErrors:
             return parts
         whole = np.zeros_like(parts)
         if len(event.rules) > 1:
-            whole[0] = self._integrated(theta, event, outcome, margin, parts.sum(axis=0))
+            whole[0] = self._integrated(theta, event, outcome, margin, parts.sum(axis=0), _REACH)
             return whole
 
         def at(indices: Array) -> Array:
             own = Event(event.rules, event.holds, indices[None])
             centres = self.mean_parts(theta, own, outcome, Margin(), self.log_probability(theta, own)[1])[0]
-            return self._integrated(theta, own, outcome, margin, centres)
+            return self._integrated(theta, own, outcome, margin, centres, _REACH)
 
         whole[0] = tabulated(at, event.indices[0])
         return whole
 
-    def _integrated(self, theta: Array, event: Event, outcome: int, margin: Margin, centres: Array) -> Array:
+    def _integrated(
+        self, theta: Array, event: Event, outcome: int, margin: Margin, centres: Array, reach: Array | float
+    ) -> Array:
         kernel, shared = self.kernel((*event.seen, EXACT), [*event.rules, outcome])
-        ranges, means = np.array([centres - _REACH, centres + _REACH]), np.empty(len(centres))
+        ranges, means = np.array([centres - reach, centres + reach]), np.empty(len(centres))
         conditional_mean(kernel, theta[shared], np.ascontiguousarray(event.limits), ranges, *margin.shape(theta), means)
         return means
+
+
+@dataclass(frozen=True, eq=False)
+class StudentErrors(NormalErrors):
+    """One rule's error and the outcomes': normal ones, all divided by one root of a chi-square over nu."""
+
+    nu: int = field(kw_only=True)
+
+    @classmethod
+    def declare(cls, parameters: Parameters) -> "StudentErrors":
+        normal = Simpler(np.inf, "the errors' tails are no heavier than the normal's, and this is the normal model")
+        nu = parameters.add_bounded("nu", _NU_PRIOR, _FIRST_NU, reach=_LARGEST_NU, simpler=normal)
+        return cls(parameters.errors, nu=nu)
+
+    def kernel(self, seen: tuple[int, ...], variables: list[int]) -> tuple[Kernel, list[int]]:
+        kernel = StudentCdf() if len(seen) == 1 else StudentPair(cdf=StudentCdf(), sign=_sign(seen[0]))
+        return kernel, [*self.among(variables), self.nu]
+
+    def start_from_normal(self, theta: Array) -> None:
+        theta[self.nu] = _FIRST_NU
+
+    def draw(self, theta: Array, rng: np.random.Generator, n: int) -> Array:
+        return super().draw(theta, rng, n) / np.sqrt(rng.chisquare(theta[self.nu], n) / theta[self.nu])
+
+    def log_probability(self, theta: Array, event: Event) -> tuple[Array, Array]:
+        out = StudentCdf()(event.limits, theta[[self.nu]])
+        return out[0], event.signs[:, None] * out[1:2]
+
+    def mean_parts(self, theta: Array, event: Event, outcome: int, margin: Margin, ratios: Array) -> Array:
+        nu = theta[self.nu]
+        return super().mean_parts(theta, event, outcome, margin, ratios) * (nu + event.indices**2) / (nu - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class CopulaErrors(NormalErrors):
+    """One rule's error and the outcomes' scores are each normal, and a copula joins the first to each of the others."""
+
+    copula: Copula = field(kw_only=True)
+    # Where each outcome's theta stands.
+    thetas: Sequence[int] = field(kw_only=True)
+
+    def kernel(self, seen: tuple[int, ...], variables: list[int]) -> tuple[Kernel, list[int]]:
+        if len(seen) == 1:
+            return super().kernel(seen, variables)
+        return self.copula.kernel(_sign(seen[0])), [self.thetas[variables[1] - 1]]
+
+    def start_from_normal(self, theta: Array) -> None:
+        side, correlations = self.copula.side, theta[self.thetas]
+        allowed = side * np.maximum(side * correlations, _WEAKEST_START) if side else correlations
+        theta[self.thetas] = self.copula.from_correlation(allowed)
+
+    def draw(self, theta: Array, rng: np.random.Generator, n: int) -> Array:
+        rule, shocks = rng.normal(size=n), rng.exponential(size=n)
+        return np.array([rule, *(self.copula.outcome_scores(own, rule, shocks) for own in theta[self.thetas])])
+
+    def mean_parts(self, theta: Array, event: Event, outcome: int, margin: Margin, ratios: Array) -> Array:
+        def at(indices: Array) -> Array:
+            own = Event(event.rules, event.holds, indices[None])
+            # The score's density, given the event, is at most the normal's over the event's probability.
+            reach = np.hypot(np.minimum(own.limits[0], 0), _REACH)
+            return self._integrated(theta, own, outcome, margin, np.zeros(len(indices)), reach)
+
+        return tabulated(at, event.indices[0])[None]
+
+
+def _sign(seen: int) -> float:
+    """The factor that turns what is seen of a rule's error into a lower tail."""
+    return -1.0 if seen == ABOVE else 1.0

@@ -11,8 +11,9 @@ from scipy.special import ndtri_exp
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formulas.parsing import Formula, parse
 from bayes_ldv._data.sample import Sample, Screen
-from bayes_ldv._errors import DataError, DataWarning, SpecificationError
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError, suggestion
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.latent.copula import Copula, read_copula
 from bayes_ldv._families.latent.margin import FlexibleMargin, Margin, is_flexible
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
@@ -21,26 +22,42 @@ from bayes_ldv._numerics.truncation import log_mass_and_mean
 # The prior sd of the change in log sd, for one sd of a `scale=` regressor, is 2.5 times this.
 _SCALE_SPREAD = 0.2
 _REMOTE_SDS, _REMOTE_LOG_SCALE, _OVERFLOWING_LOG_SCALE = 20, 5, 300
+_ERRORS = ("normal", "t")
 
 type Moments = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`scale=` and `margin=`, checked."""
+    """`scale=`, `margin=`, `errors=` and `copula=`, checked."""
 
     scale: Formula | None = None
     is_flexible: bool = False
+    is_student: bool = False
+    copula: Copula | None = None
 
     @classmethod
-    def read(cls, scale: str | None, margin: str = "normal") -> "Shape":
+    def read(cls, scale: str | None, margin: str = "normal", errors: str = "normal", copula: str = "normal") -> "Shape":
         formula = None if scale is None else parse(scale, "scale=", responses=0)
         if formula and not formula.columns:
             raise SpecificationError(f"scale={scale!r} has no regressor. Name one, or leave scale= out.")
-        return cls(formula, is_flexible(margin))
+        if not isinstance(errors, str) or errors not in _ERRORS:
+            raise SpecificationError(f"errors={errors!r} is not an option. {suggestion(errors, _ERRORS)}")
+        shape = cls(formula, is_flexible(margin), errors == "t", read_copula(copula))
+        if shape.is_student and (shape.is_flexible or shape.copula):
+            raise SpecificationError(
+                f"errors='t' does not work with {'copula=' if shape.copula else 'margin='}: it sets both errors' "
+                "shapes and their dependence. Leave one out. For heavy tails under a copula, use margin='flexible'."
+            )
+        return shape
 
     def __bool__(self) -> bool:
-        return self.scale is not None or self.is_flexible
+        return self.scale is not None or self.is_flexible or bool(self.joint_option)
+
+    @property
+    def joint_option(self) -> str:
+        """The option, if any, that replaces the scores' joint normal distribution."""
+        return f"copula={self.copula.option!r}" if self.copula else "errors='t'" * self.is_student
 
     def screen(self, screen: Screen, rows: Mask) -> None:
         """Leave out those of the rows with an outcome that lack what `scale=` needs."""
@@ -51,11 +68,17 @@ class Shape:
         return Equation(self.scale, sample, rows, centred=True) if self.scale else None
 
     def refuse_two_steps(self) -> None:
+        if self.joint_option:
+            raise SpecificationError(
+                f"two_step() does not work with {self.joint_option}. Use mle(). Or leave that out, and use "
+                "two_step(order=3), which assumes no shape for the outcome's error."
+            )
         if self:
             raise SpecificationError("two_step() does not work with scale= or margin=. Leave those out, or use mle().")
 
     def title(self, plain: str) -> str:
-        added = ["a flexible margin"] * self.is_flexible + ["heteroskedasticity"] * (self.scale is not None)
+        added = [self.copula.title] if self.copula else ["Student t errors"] * self.is_student
+        added += ["a flexible margin"] * self.is_flexible + ["heteroskedasticity"] * (self.scale is not None)
         return plain + (f" with {' and '.join(added)}" if added else "")
 
 

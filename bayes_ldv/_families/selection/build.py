@@ -36,7 +36,9 @@ def heckman(formula: str, screen: Screen, selection: str, outcome: str, shape: S
             "Heckman selection model", screen, [rule], lambda _: {"": ([(1,)], main)}, shape, names_rules=False
         )
     if shape:
-        raise SpecificationError("scale= and margin= are for a continuous outcome. Leave them out for a binary one.")
+        raise SpecificationError(
+            "scale=, margin=, errors= and copula= are for a continuous outcome. Leave them out for a binary one."
+        )
     coding = Coding(_screen_rules(screen, [rule], sequential=False))
     selected = coding.rules[0].values == 1
     _require_outcome(screen, main, selected)
@@ -72,6 +74,11 @@ def multi_selection(
     formula: Any, screen: Screen, selection: Any, regimes: Any, accuracy: float | None, shape: Shape
 ) -> SelectionSystem:
     rules = _parse_rules(selection, "selection=")
+    if shape.joint_option and len(rules) > 1:
+        raise SpecificationError(
+            f"{shape.joint_option} is for one rule, and selection= has {len(rules)}. Leave it out: margin='flexible' "
+            "and scale= work with any number."
+        )
     if regimes is None and isinstance(formula, Mapping):
         raise SpecificationError("A formula for each regime needs regimes= as well, to say which patterns each covers.")
 

@@ -1,7 +1,7 @@
 """The parts of a selection system, and where each of their parameters stands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.responses import Response, position_of
 from bayes_ldv._data.sample import Sample
-from bayes_ldv._families.latent.errors import Event, NormalErrors
+from bayes_ldv._families.latent.errors import CopulaErrors, Event, NormalErrors, StudentErrors
 from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.parameters import Parameters
@@ -95,18 +95,26 @@ class Layout:
         self._among = dict(
             zip(pairs, parameters.add_correlations(block, labels, [(j, k) for k, j in pairs]).tolist(), strict=True)
         )
-        self.rho = [
-            parameters.add_correlations(
-                regime.block("rho"), names if self.names_rules else None, [(m + number, k) for k in range(m)]
-            )
-            for number, regime in enumerate(self.regimes)
-        ]
-        self.errors = NormalErrors(parameters.errors, self.accuracy)
+        self.rho = [self._join(regime, m + number) for number, regime in enumerate(self.regimes)]
         # The rules, and then each regime's outcome: numbered as their errors are.
         self.variables = [LatentVariable(rule.equation, own) for rule, own in zip(self.rules, self.gamma, strict=True)]
         for regime, beta, sigma in zip(self.regimes, self.beta, self.sigma, strict=True):
             self.variables.append(outcome := LatentVariable(regime.equation, beta, sigma=sigma))
             outcome.add_shape(parameters, self.shape, regime.scale, regime.block(""))
+        self.errors = NormalErrors(parameters.errors, self.accuracy)
+        if self.shape.is_student:
+            self.errors = StudentErrors.declare(parameters)
+        elif self.shape.copula:
+            thetas = np.concatenate(self.rho).tolist()
+            self.errors = CopulaErrors(parameters.errors, copula=self.shape.copula, thetas=thetas)
+
+    def _join(self, regime: Regime, outcome: int) -> Indices:
+        """Declare an outcome's correlation with each rule, or its copula's theta."""
+        if self.shape.copula:
+            return np.array([self.shape.copula.declare(self.parameters, regime.block("theta"), (outcome, 0))])
+        names = [rule.response.name for rule in self.rules] if self.names_rules else None
+        pairs = [(outcome, k) for k in range(len(self.rules))]
+        return self.parameters.add_correlations(regime.block("rho"), names, pairs)
 
     @property
     def outcomes(self) -> list[LatentVariable]:
@@ -159,6 +167,10 @@ class Layout:
 
     def rules_alone(self) -> "Layout":
         return Layout(self.sample, self.rules, [], self.accuracy)
+
+    def with_normal_errors(self) -> "Layout":
+        """Its parameters stand where these do, with rho in place of theta."""
+        return replace(self, shape=replace(self.shape, is_student=False, copula=None)) if self.shape else self
 
     @property
     def rule_positions(self) -> Indices:

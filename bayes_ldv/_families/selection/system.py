@@ -64,7 +64,8 @@ class SelectionSystem(Family):
             return theta
         first = self._first_step(fit)
         try:
-            theta = SecondSteps(layout, first).start()
+            normal = SecondSteps(layout.with_normal_errors(), first).start()
+            theta[: len(normal)] = normal
         except DataError:
             # The Mills ratios are collinear with the regressors: start from no selection.
             for number, plain in enumerate(layout.least_squares):
@@ -72,6 +73,7 @@ class SelectionSystem(Family):
             theta[np.concatenate(layout.gamma)] = first.values[: sum(map(len, layout.gamma))]
         for outcome in layout.outcomes:
             outcome.start_normal(theta)
+        layout.errors.start_from_normal(theta)
         return theta
 
     def two_step(self, fit: Fitter) -> Estimate:
@@ -132,8 +134,9 @@ class SelectionSystem(Family):
         if unexcluded := [labels[position] for position in layout.unexcluded]:
             text = (
                 f"No variable enters the selection equation without entering the outcome equation, so only the "
-                f"assumption of normal errors identifies {listing(unexcluded)}. Add a variable that moves selection "
-                "but not the outcome, or treat the correction as fragile."
+                f"{'assumed shape of the' if layout.shape else 'assumption of normal'} errors identifies "
+                f"{listing(unexcluded)}. Add a variable that moves selection but not the outcome, or treat the "
+                "correction as fragile."
             )
             notes.append(Note(IdentificationWarning, text))
         if hidden := [labels[position] for position in self.parameters.hidden]:
