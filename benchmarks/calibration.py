@@ -118,7 +118,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=300, help="in each replication's chain")
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="MODEL", help="the models to run")
     options = parser.parse_args()
-    rows, reasons, unexpected, cpu = [], [], [], 0.0
+    rows, reasons, unexpected = [], [], []
     for name in options.only:
         fitted, simulate = wrong.get(name, (name, None))
         study = ldv.calibrate(
@@ -140,12 +140,14 @@ def main() -> None:
         errors = tally_reasons(study._run.errors.items())
         reasons += [[name, len(found), ", ".join(map(str, found[:4])), text] for found, text in errors]
         unexpected += [name] * (not expected)
-        cpu += seconds
+    # A run of some models leaves the rows of the others.
+    merged = evidence.published_rows(options.page, "calibration") | {row[0]: row for row in rows}
+    rows = [merged[name] for name in names if name in merged]
     header = ["model", "ranked", "refused", "errors", "diverged", "ESS < 49", "least uniform", "adjusted p", "verdict"]
     parts = [
-        evidence.provenance(cpu, options.seed),
-        f"{options.replications:,} simulated data sets of {ROWS} rows or cases for each model, and one chain of "
-        f"{options.draws} draws for each.",
+        evidence.provenance(sum(float(row[-1]) for row in rows), options.seed, arguments=False),
+        f"Each simulated data set has {ROWS} rows or cases and one chain of {options.draws} draws, and is ranked, "
+        "refused or an error.",
         evidence.table([*header, "CPU, s"], rows),
         evidence.table(["model", "errors", "first replications", "reason"], reasons) if reasons else "",
     ]

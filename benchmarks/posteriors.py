@@ -28,28 +28,27 @@ from joblib import cpu_count
 from plain import plain_model
 from problems import REFERENCE, Problem, larger_mroz, reference, with_two_rules
 
-# Each problem, and the ratio to plain PyMC that we aim for.
-PROBLEMS: dict[str, tuple[Callable[[], Problem], int]] = {
-    "heckman": (lambda: reference("mroz_heckman"), 30),
-    "heckman, simulated": (lambda: larger_mroz(5000), 100),
-    "probit": (lambda: reference("mroz_probit"), 20),
-    "logit": (lambda: reference("mroz_logit"), 20),
-    "cloglog": (lambda: reference("mroz_cloglog"), 20),
-    "linear": (lambda: replace(reference("mroz_truncated"), factory="linear", options={}), 20),
-    "ordered_probit": (lambda: reference("pension_ordered_probit"), 20),
-    "ordered_logit": (lambda: reference("pension_ordered_logit"), 20),
-    "multinomial_logit": (lambda: reference("beps_multinomial_logit", "base"), 20),
-    "conditional_logit": (lambda: reference("travel_conditional_logit"), 20),
-    "nested_logit": (lambda: reference("travel_nested_logit"), 20),
-    "tobit": (lambda: reference("mroz_tobit", "lower"), 20),
-    "truncated": (lambda: reference("mroz_truncated", "lower"), 20),
-    "interval": (lambda: reference("recid_interval"), 20),
-    "tobit3": (lambda: reference("mroz_tobit3"), 20),
-    "switching": (lambda: reference("sim_switching"), 20),
-    "heckman, binary": (lambda: with_two_rules("heckman"), 20),
-    "multivariate_probit": (lambda: with_two_rules("multivariate_probit"), 20),
-    "multi_selection": (lambda: with_two_rules("multi_selection"), 20),
-    "panel probit": (lambda: reference("wagepan_probit_group"), 5),
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "heckman": lambda: reference("mroz_heckman"),
+    "heckman, simulated": lambda: larger_mroz(5000),
+    "probit": lambda: reference("mroz_probit"),
+    "logit": lambda: reference("mroz_logit"),
+    "cloglog": lambda: reference("mroz_cloglog"),
+    "linear": lambda: replace(reference("mroz_truncated"), factory="linear", options={}),
+    "ordered_probit": lambda: reference("pension_ordered_probit"),
+    "ordered_logit": lambda: reference("pension_ordered_logit"),
+    "multinomial_logit": lambda: reference("beps_multinomial_logit", "base"),
+    "conditional_logit": lambda: reference("travel_conditional_logit"),
+    "nested_logit": lambda: reference("travel_nested_logit"),
+    "tobit": lambda: reference("mroz_tobit", "lower"),
+    "truncated": lambda: reference("mroz_truncated", "lower"),
+    "interval": lambda: reference("recid_interval"),
+    "tobit3": lambda: reference("mroz_tobit3"),
+    "switching": lambda: reference("sim_switching"),
+    "heckman, binary": lambda: with_two_rules("heckman"),
+    "multivariate_probit": lambda: with_two_rules("multivariate_probit"),
+    "multi_selection": lambda: with_two_rules("multi_selection"),
+    "panel probit": lambda: reference("wagepan_probit_group"),
 }
 # The models that Bambi has: how it writes the response, what it adds to the formula, and its options.
 BAMBI: dict[str, tuple[str, str, dict[str, str]]] = {
@@ -66,7 +65,7 @@ BAMBI: dict[str, tuple[str, str, dict[str, str]]] = {
     "panel probit": ("union", " + (1 | nr)", {"family": "bernoulli", "link": "probit"}),
 }
 BAMBI_SECONDS = 120
-# A rival with a smaller ESS has not converged, and its ratio is marked.
+# A rival with a smaller ESS has not converged, and gets no ratio.
 FEWEST_EFFECTIVE = 100
 HEADER = ["Model", "Rows", "Seconds", "ESS/s"]
 GIBBS = """
@@ -115,29 +114,25 @@ def measure(contender: Callable[..., Any], problem: Problem) -> tuple[float, flo
     return seconds, smallest_ess(getattr(result, "idata", result)) / seconds
 
 
-def compared(name: str, theirs: tuple[float, float]) -> tuple[list[str], float]:
-    """A row of a table, and our ESS a second over theirs."""
-    problem = PROBLEMS[name][0]()
+def compared(name: str, theirs: tuple[float, float]) -> list[str]:
+    """A row of a table, which ends in our ESS a second over theirs."""
+    problem = PROBLEMS[name]()
     mine = measure(ours, problem)
     figures = [text for seconds, speed in (mine, theirs) for text in (f"{seconds:.2f}", f"{speed:,.0f}")]
-    row = [name, f"{len(problem.data):,}", *figures, f"**{mine[1] / theirs[1]:,.0f}**"]
-    row[-1] += " †" * (theirs[0] * theirs[1] < FEWEST_EFFECTIVE)
+    ratio = "not converged" if theirs[0] * theirs[1] < FEWEST_EFFECTIVE else f"**{mine[1] / theirs[1]:,.0f}**"
+    row = [name, f"{len(problem.data):,}", *figures, ratio]
     print(*row, sep="\t", flush=True)
-    return row, mine[1] / theirs[1]
+    return row
 
 
 def against_pymc(names: list[str]) -> str:
-    rows = []
-    for name in names:
-        problem, aim = PROBLEMS[name]
-        row, ratio = compared(name, measure(plain, problem()))
-        rows.append([*row, f"{aim}" + " (missed)" * (ratio < aim)])
-    return table([*HEADER, "PyMC seconds", "PyMC ESS/s", "Ratio", "Aim"], rows)
+    rows = [compared(name, measure(plain, PROBLEMS[name]())) for name in names]
+    return table([*HEADER, "PyMC seconds", "PyMC ESS/s", "Ratio"], rows)
 
 
 def measure_bambi(name: str) -> tuple[float, float]:
     silence()
-    return measure(partial(bambi, name), PROBLEMS[name][0]())
+    return measure(partial(bambi, name), PROBLEMS[name]())
 
 
 def against_bambi(names: list[str]) -> str:
@@ -150,7 +145,7 @@ def against_bambi(names: list[str]) -> str:
         except (multiprocessing.TimeoutError, RuntimeError):
             unfinished.append(name)
         else:
-            rows.append(compared(name, theirs)[0])
+            rows.append(compared(name, theirs))
     stopped = f"\n\nBambi failed to start, or to end within {BAMBI_SECONDS} s, on: {', '.join(unfinished)}."
     return table([*HEADER, "Bambi seconds", "Bambi ESS/s", "Ratio"], rows) + stopped * bool(unfinished)
 
