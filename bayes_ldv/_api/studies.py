@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,11 +22,13 @@ from bayes_ldv._studies.estimators import Estimator, fit_by, named_estimators, o
 from bayes_ldv._studies.fingerprint import fingerprint
 from bayes_ldv._studies.monte_carlo import Experiment, MonteCarlo
 from bayes_ldv._studies.runner import Plan, repeat, require_count
+from bayes_ldv._studies.survey_resampling import SurveyResampler
 from bayes_ldv._studies.template import Template, rehearse
 
 if TYPE_CHECKING:
     from bayes_ldv._studies.calibration import Calibration
 
+_RESAMPLED = "weight (resampled)"
 _SHARED = """
 seed
     The results depend on this alone, not on the workers. Without one, the summary shows the seed that was picked.
@@ -85,7 +88,8 @@ def monte_carlo(
     Parameters
     ----------
     model
-        Its regressors stay as they are. A row with a frequency weight becomes that many rows.
+        Its regressors stay as they are. A row with a frequency weight becomes that many rows. With ``survey=`` the
+        design stays too, and the simulated outcomes are independent of it.
     params
         The true values, by label or block, such as a fit's ``params``.
     estimators
@@ -156,6 +160,9 @@ def calibrate(
 
     plan, template = Plan(replications, seed, workers, client, save, progress, timeout), _template(model, "calibrate")
     require_count("draws", draws, 100)
+    model._family.refuse_survey(
+        "calibrate()", "the corrected draws are not the posterior of any simulated data", "Calibrate without survey=."
+    )
     if simulate is not None and not callable(simulate):
         raise SpecificationError(
             "simulate= takes a function of the parameters and a seed, such as other_model.simulate."
@@ -167,6 +174,15 @@ def calibrate(
     rehearse(lambda: trial.template.rebuilt(frame))
     identity = _identity(plan, template, {"simulate": simulate}, draws=draws)
     return Calibration(repeat(trial, "Calibration", identity, plan), trial)
+
+
+def _reweighable(template: Template, specification: Specification) -> Template:
+    """A survey is resampled through its weights, so one that has none gets a column of ones."""
+    survey = specification.arguments.get("survey")
+    if survey is None or survey.get("weights") is not None:
+        return template
+    build = specification.changed(survey={**survey, "weights": _RESAMPLED}).family
+    return replace(template, build=build, frame=template.frame.assign(**{_RESAMPLED: 1.0}))
 
 
 def _on_fit(statistic: Callable[[Fit], Any], specification: Specification, result: Result) -> Any:
@@ -191,6 +207,7 @@ def bootstrap(
     """Standard errors and percentile intervals, from repeating a fit on data resampled with replacement.
 
     It draws rows, or a panel's groups and a choice model's cases whole. A frequency weight counts as that many rows.
+    With ``survey=`` it draws PSUs within strata, and rescales the weights as Rao, Wu and Yue do.
     The bootstrap is not valid for an estimate on its boundary, and is too optimistic with few clusters.
 
     Parameters
@@ -220,12 +237,14 @@ def bootstrap(
         )
     if not fit.converged:
         raise SpecificationError("The fit did not converge, so it has no estimates to bootstrap. See fit.warnings.")
-    template, estimate = _template(fit.model, "bootstrap"), fit._estimate
+    fit._result.refuse_pooled("bootstrap()", "Bootstrap each imputation's own fit.")
+    template, estimate = _reweighable(_template(fit.model, "bootstrap"), fit._specification), fit._estimate
     cluster = in_sample(cluster, fit._result.family.sample, "cluster=")
     if cluster is None and isinstance(own := estimate.settings.get("cluster"), str):
         cluster = own
     measure = None if statistic is None else partial(_on_fit, statistic, fit._specification)
-    resampler, held = Resampler(template, cluster), held_in(estimate, len(fit.model.labels))
+    resampler = (Resampler if fit._result.family.design is None else SurveyResampler)(template, cluster)
+    held = held_in(estimate, len(fit.model.labels))
     refit = Refit(template, resampler, fit.method, held, measure, estimate.settings)
     params = refit.measure(fit._result)
     rehearse(lambda: template.rebuilt(*resampler.draw(np.random.default_rng(0))[:2], renamed=resampler.renamed))

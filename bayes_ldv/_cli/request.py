@@ -55,7 +55,7 @@ def require_known_keys(table: Mapping[str, Any], known: Collection[str], where: 
     for key in table:
         if key not in known:
             home = next((name for name, keys in _KEYS.items() if key in keys), None)
-            home = home or ("model" if key in ("family", "formula", "priors") else None)
+            home = home or ("model" if key in ("family", "formula", "priors", "survey") else None)
             hint = f"It belongs under [{home}]." if home else suggestion(key, known)
             raise SpecificationError(f"{where} has the unknown key {key!r}. {hint}")
 
@@ -148,13 +148,18 @@ def _starting_point(what: str, formulas: list[str]) -> Request:
 
 def request_of(arguments: Namespace) -> Request:
     request = _starting_point(arguments.what, arguments.formulas)
-    flags: dict[str, dict[str, Any]] = {table: {} for table in ("model", *_KEYS)}
+    flags: dict[str, dict[str, Any]] = {table: {} for table in ("model", "survey", *_KEYS)}
     for dest, value in vars(arguments).items():
         table, _, key = dest.partition(".")
         if key and value is not None:
             flags[table][key] = value
     if len(rules := flags["model"].get("selection", ())) == 1:
         flags["model"]["selection"] = rules[0]
+    if design := flags.pop("survey"):
+        if len(design.get("replicates", ())) == 1:
+            design["replicates"] = design["replicates"][0]
+        known = request.model.get("survey")
+        flags["model"]["survey"] = (known if isinstance(known, dict) else {}) | design
     if "source" in flags["data"]:  # how to read the specification's file says nothing about another
         request.data = {}
     if "cov" in flags["mle"] and flags["mle"]["cov"] != "cluster":

@@ -21,6 +21,7 @@ from bayes_ldv._studies.estimators import as_table, fit_by, non_convergence, on_
 from bayes_ldv._studies.journal import Record
 from bayes_ldv._studies.runner import Run
 from bayes_ldv._studies.study import Study, reason_lines
+from bayes_ldv._studies.survey_resampling import SurveyResampler
 from bayes_ldv._studies.template import Template
 
 # With n blocks, the bootstrap variance of a mean is short by 1 / n, and its intervals are worse.
@@ -67,7 +68,7 @@ class Resampler:
 @dataclass(frozen=True, eq=False)
 class Refit:
     template: Template
-    resampler: Resampler
+    resampler: Resampler | SurveyResampler
     method: str
     held: Array
     statistic: Callable[[Result], Any] | None
@@ -109,7 +110,7 @@ class Bootstrap(Study):
         super().__init__(Run(run.seed, records, run.events))
         self._refit, self._params, self._level = refit, params.rename("estimate"), level
         self._boundary = boundary
-        self._specific = cluster_specific(refit.template.family, refit.resampler.renamed)
+        self._specific = cluster_specific(refit.template.family, list(refit.resampler.renamed))
         self._fits = {k: result for k, result in run.results.items() if "values" in result}
 
     def _frame(self, rng: np.random.Generator) -> pd.DataFrame:

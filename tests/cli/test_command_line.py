@@ -11,6 +11,7 @@ import bayes_ldv as ldv
 from bayes_ldv._api.public import FACTORIES
 from bayes_ldv._cli import examples, parser, request, run
 from bayes_ldv._cli.main import main
+from bayes_ldv._data.survey.options import KEYS as SURVEY_KEYS
 from tests import cases
 
 SPEC = 'format = 1\n[data]\ndataset = "mroz"\n[model]\nfamily = "probit"\nformula = "inlf ~ educ"\n'
@@ -42,7 +43,7 @@ def test_the_demo_and_its_files(cli):
 @pytest.mark.parametrize("name", examples.paths())
 def test_every_example_fits(cli, name):
     code, out, _ = cli(f"fit {name} --estimators mle")
-    assert code == 0 and "Log-likelihood" in out
+    assert code == 0 and ("Log-likelihood" in out or "Design df" in out)
 
 
 def test_every_family_and_option_is_offered(cli):
@@ -55,9 +56,10 @@ def test_every_family_and_option_is_offered(cli):
         "posterior": inspect.signature(ldv.Model.sample).parameters,
     }
     for table, names in taken.items():
-        names = set(names) - {"self", "path", "formula", "data", "seed", "progress"}
+        names = set(names) - {"self", "path", "formula", "data", "seed", "progress", "survey"}
         assert {f"{table}.{name}" for name in names} <= set(flags)
         assert names <= set(request._KEYS.get(table, names))
+    assert {f"survey.{key}" for key in SURVEY_KEYS} <= set(flags)
     assert "heckman_mroz" in cli("examples")[1]
     assert cli("examples tobit_mroz")[1] == examples.paths()["tobit_mroz"].read_text()
 
@@ -71,6 +73,9 @@ def flags_of(arguments):
                 yield from (f"--nest={name}={','.join(members)}" for name, members in value.items())
             case "regimes":
                 yield from (f"--regime={name}={a},{b}" for name, patterns in value.items() for a, b in patterns)
+            case "survey":
+                names = {"weights": "sampling-weights", "scale": "replicate-scale"}
+                yield from flags_of({names.get(name, name): entry for name, entry in value.items()})
             case "scaled":
                 yield "--unscaled"
             case _:
@@ -86,6 +91,9 @@ def flags_of(arguments):
         "housing_ordered_probit_scale_weights",
         "nmes_bivariate_probit",
         "sim_multi_selection_two_regimes",
+        "survey_api_clus1_logit_replicates",
+        "survey_api_strat_linear_fpc",
+        "survey_nhanes_logit_subpopulation",
         "travel_nested_logit_unscaled",
     ],
 )

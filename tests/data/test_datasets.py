@@ -12,8 +12,8 @@ from bayes_ldv._errors import DataError
 ROOT = Path(__file__).parents[2]
 ROWS = {
     "anes96": 944, "catholic": 7430, "cps91": 5634, "jtrain": 390, "k401k": 1534, "loans": 78, "mroz": 753,
-    "mroz_workers": 428, "pension": 194, "recid": 1445, "travel_mode": 840, "two_rules_simulated": 3733,
-    "wagepan": 4360,
+    "mroz_workers": 428, "pension": 194, "recid": 1445, "survey_simulated": 2316, "travel_mode": 840,
+    "two_rules_simulated": 3733, "wagepan": 4360,
 }  # fmt: skip
 
 

@@ -40,12 +40,14 @@ class Units:
     name: str
 
     @cached_property
-    def first_rows(self) -> Indices:
-        return np.unique(self.codes, return_index=True)[1]
+    def first_rows(self) -> Indices | slice:
+        return slice(None) if self.column is None else np.unique(self.codes, return_index=True)[1]
 
     def varies(self, values: np.ndarray) -> Mask:
         """The rows whose value is not that of their unit's first row."""
-        own = values[self.first_rows[self.codes]]
+        if self.column is None:
+            return np.zeros(len(values), dtype=bool)
+        own = values[self.first_rows][self.codes]
         return ~np.isclose(values, own, rtol=1e-9, atol=0) if values.dtype.kind == "f" else values != own
 
 
@@ -132,24 +134,30 @@ class Survey:
         codes, ids = self._codes("strata", units)
         return codes, [level_name(value) for value in ids]
 
-    def _stratified(self, units: Units, facts: dict[str, str]) -> Stratified:
-        options, (strata, labels) = self.options, self._strata(units)
-        if options.psu is not None:
-            ids = self._codes("psu", units)[0]
-        else:
-            ids = np.arange(len(strata)) if units.column is None else id_codes(self.frame[units.column])[0]
+    def _psus(self, strata: Indices, units: Units) -> tuple[Indices, Indices, Indices]:
+        """The PSU of each row in use, the stratum of each of those PSUs, and the stratum of every PSU in the data.
+
+        They are numbered in order of appearance, which a saved fit's rows repeat whatever becomes of the ids' type.
+        """
+        if self.options.psu is None and units.column is None:
+            return units.codes, strata[self.in_use], strata[strata >= 0]
+        ids = id_codes(self.frame[units.column])[0] if self.options.psu is None else self._codes("psu", units)[0]
         # A PSU is a pair of a stratum and an id, since most surveys number them afresh in each stratum.
         pairs, width = strata * (ids.max() + 1) + ids, ids.max() + 1
-        counts = np.bincount(pd.unique(pairs[(strata >= 0) & (ids >= 0)]) // width)
-        # In order of appearance, which a saved fit's rows repeat whatever becomes of the ids' type.
         psu_of_row, psus = pd.factorize(pairs[self.in_use])
-        stratum_of_psu, used = pd.factorize(psus // width)
-        names = [labels[k] for k in used]
-        sampled = np.maximum(counts[used], [options.sampled.get(name, 0) for name in names])
-        fractions = self._fractions(stratum_of_psu[psu_of_row], names, sampled)
-        self._require_variation(names, sampled, fractions, len(psus), units)
+        every = np.union1d(psus, pd.unique(pairs[~self.in_use & (strata >= 0) & (ids >= 0)]))
+        return psu_of_row, psus // width, every // width
 
-        absent, df = sampled.sum() - len(psus), int(sampled.sum() - len(sampled))
+    def _stratified(self, units: Units, facts: dict[str, str]) -> Stratified:
+        options, (strata, labels) = self.options, self._strata(units)
+        psu_of_row, in_use, every = self._psus(strata, units)
+        stratum_of_psu, used = pd.factorize(in_use, size_hint=len(labels))
+        names = [labels[k] for k in used]
+        sampled = np.maximum(np.bincount(every)[used], [options.sampled.get(name, 0) for name in names])
+        fractions = self._fractions(stratum_of_psu[psu_of_row], names, sampled)
+        self._require_variation(names, sampled, fractions, len(in_use), units)
+
+        absent, df = sampled.sum() - len(in_use), int(sampled.sum() - len(sampled))
         by = f"by {options.psu}" if options.psu else f"one for each {units.name}"
         facts["Strata"] = f"{len(names):,}" + f" by {options.strata}" * bool(options.strata)
         facts["PSUs"] = f"{sampled.sum():,}, {by}" + f" ({absent:,} with no row in use)" * bool(absent)

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csc_array, issparse
 
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
@@ -40,6 +40,11 @@ class Design(ABC):
         return self.df
 
 
+def _summing(weights: Array, codes: Indices, count: int) -> csc_array:
+    """The matrix that gives a weighted sum for each code."""
+    return csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
+
+
 def _dense(values: Any) -> Array:
     return values.toarray() if issparse(values) else values
 
@@ -56,17 +61,16 @@ class Stratified(Design):
     names: list[str]
 
     @cached_property
-    def _sums(self) -> csr_array:
-        units = np.arange(len(self.weights))
-        return csr_array((self.weights, (self.psu_of_unit, units)), (len(self.stratum_of_psu), len(units)))
+    def _sums(self) -> csc_array:
+        return _summing(self.weights, self.psu_of_unit, len(self.stratum_of_psu))
 
     def deviations(self, values: Any) -> Array:
         totals, strata, sampled = _dense(self._sums @ values), self.stratum_of_psu, self.sampled
-        means = csr_array((1 / sampled[strata], (strata, np.arange(len(strata))))) @ totals
+        means = (_summing(np.ones(len(strata)), strata, len(sampled)) @ totals).T / sampled
         factors = np.sqrt((1 - self.fractions) * sampled / np.maximum(sampled - 1, 1))
         # The PSUs that are out of use all deviate alike, so one column serves those of a stratum.
         absent = factors * np.sqrt(sampled - np.bincount(strata))
-        return np.vstack([factors[strata, None] * (totals - means[strata]), -absent[:, None] * means]).T
+        return np.hstack([factors[strata] * (totals.T - means.take(strata, axis=1)), -absent * means])
 
     def of_subset(self, units: Mask) -> Self:
         return replace(self, weights=self.weights[units], psu_of_unit=self.psu_of_unit[units])

@@ -93,8 +93,8 @@ class LatentFamily(Family):
 
     def _segments(self, observed: Observed, multiplier: Array | None = None) -> list[Segment]:
         # In a panel a weight repeats its row within the group.
-        if self.groups and self.sample.weights is not None:
-            multiplier = self.sample.weights * (1 if multiplier is None else multiplier)
+        if self.groups and self.sample.repeats is not None:
+            multiplier = self.sample.repeats * (1 if multiplier is None else multiplier)
         return segments_of([observed], self.link.kernel, multiplier)
 
     def _constants(self) -> Array | None:

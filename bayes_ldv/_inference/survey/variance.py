@@ -19,7 +19,7 @@ def whitened_scores(family: Family, target: Target, z: Array, axes: Array) -> Ar
     space, likelihood = target.space, target.likelihood
     assert family.design is not None
     given = np.ones(family.n_units) if likelihood.weights is None else likelihood.weights
-    if not np.allclose(given, family.design.weights):
+    if np.abs(given - family.design.weights).max() > 1e-8 * given.max():
         raise SpecificationError(f"{family.title} cannot use the 'weights' of survey=. Leave that key out.")
     return likelihood.scores(space.parameters.for_kernels(space.theta(z))) @ (space.jacobians(z)[1] @ axes)
 
