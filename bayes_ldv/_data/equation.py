@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,13 +19,18 @@ from bayes_ldv._data.frames import level_name, row_name
 from bayes_ldv._data.regressors import INTERCEPT, Regressors, refuse_large
 from bayes_ldv._data.sample import Sample
 from bayes_ldv._errors import DataError, SpecificationError, listing
-from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
+from bayes_ldv._numerics.tiles import FreeOffset
+
+# The column by which a frame's rows find their free offsets.
+SAMPLE_ROW = "row of the sample"
 
 
 class Terms:
     """A formula's terms, with the levels and the transforms' state that it learnt from the rows `where`.
 
-    Without `intercept`, factors are still coded against a base level, as if there were one.
+    Without `intercept`, factors are still coded against a base level, as if there were one. `names` and `columns` are
+    those with a coefficient. An index also has offsets, so compute it with `index_on`, and not from `matrix`.
     """
 
     def __init__(
@@ -43,7 +49,7 @@ class Terms:
                 "add by themselves. Leave it out of the formula, or rename it."
             )
         # Plain numeric columns need no formula machinery, and no copy.
-        self._is_plain = all(
+        self._is_plain = not self.formula.offsets and all(
             len(term.factors) == 1 and all(f.is_column and self.variables[f.expression].is_numeric for f in factors)
             for term, factors in zip(self.formula.terms, self.formula.factors_by_term, strict=True)
         )
@@ -54,7 +60,11 @@ class Terms:
             columns = self._learn(
                 inputs if len(self.rows) == len(frame) else inputs.iloc[self.rows].reset_index(drop=True)
             )
-        self.names, self.columns = list(columns), list(columns.values())
+        # Every column by name: the design's, and then the offsets.
+        self.values, width = columns, len(columns) - len(self.formula.offsets)
+        self.names, self.columns = list(columns)[:width], list(columns.values())[:width]
+        self.offset = np.sum(list(columns.values())[width:], axis=0) if self.formula.offsets else None
+        self.free_offset = FreeOffset()
         for name, column in columns.items():
             if not np.isfinite(column).all() and not (finite := np.isfinite(column[self.rows])).all():
                 row = self.rows[finite.argmin()]
@@ -109,6 +119,7 @@ class Terms:
             return factor if code is None else syntax.Factor(code, eval_method="python")
 
         terms = [syntax.Term(map(translate, term.factors)) for term in self.formula.terms]
+        terms += [syntax.Term([syntax.Factor(self._codes[own], eval_method="python")]) for own in self.formula.offsets]
         return formulaic.Formula(terms, _ordering="none")
 
     def _label(self, column: str) -> str:
@@ -187,10 +198,34 @@ class Terms:
         ]
         return bases + [level for level in levels if level not in bases] if len(bases) == 1 else levels
 
+    def index_on(self, frame: pd.DataFrame, positions: Indices, *, lenient: bool = False) -> Callable[[Array], Array]:
+        """x'beta plus the offsets, for any rows. With several rows of `positions`, the index has a row for each."""
+        values = self.values_on(frame, lenient=lenient)
+        design = values[:, : len(self.names)].T
+        if self.offset is None and self.free_offset.places is None:
+            return lambda theta: theta[positions] @ design
+        offset = self._offset_of(frame, values)
+        return lambda theta: theta[positions] @ design + offset(theta, positions.ndim)
+
+    def offset_on(self, frame: pd.DataFrame) -> Callable[[Array], Array]:
+        """The offsets alone, for a family that combines designs into an index of its own."""
+        return self._offset_of(frame, np.empty((len(frame), 0)) if self.offset is None else self.values_on(frame))
+
+    def _offset_of(self, frame: pd.DataFrame, values: Array) -> Callable[..., Array]:
+        known = values[:, len(self.names) :].sum(axis=1)
+        if self.free_offset.places is None:
+            return lambda *_: known
+        places = self.free_offset.places[:, frame[SAMPLE_ROW].to_numpy()]
+        return lambda theta, ndim=1: known + theta[places if ndim > 1 else places[0]]
+
     def matrix(self, frame: pd.DataFrame, *, lenient: bool = False) -> Array:
-        """The design for any rows. A row with an empty cell is NaN, as is one with an unknown level if `lenient`."""
+        """The design alone, without the offsets."""
+        return self.values_on(frame, lenient=lenient)[:, : len(self.names)]
+
+    def values_on(self, frame: pd.DataFrame, *, lenient: bool = False) -> Array:
+        """`values` for any rows. A row with an empty cell is NaN, as is one with an unknown level if `lenient`."""
         if frame is self._frame and len(self.rows) == len(frame):
-            return _stack(self.columns, len(frame))
+            return _stack(list(self.values.values()), len(frame))
         inputs = self._evaluator.conformed(frame)
         usable = ~self._evaluator.empty(inputs)
         for name, levels in self._known_levels.items():
@@ -205,7 +240,7 @@ class Terms:
                     f"{self.formula.text!r}: they have {listing(map(level_name, levels))}. {remedy}"
                 )
             usable &= ~unknown
-        matrix = np.full((len(frame), len(self.names)), np.nan, order="F")
+        matrix = np.full((len(frame), len(self.values)), np.nan, order="F")
         if usable.any():
             self._require_row_by_row()
             part = inputs if usable.all() else inputs[usable].reset_index(drop=True)
@@ -237,7 +272,7 @@ class Terms:
             return named
         rows = self.rows[:: max(1, len(self.rows) // 3)][:3][::-1]
         alone = self._evaluate(self._evaluator.conformed(self._frame.iloc[rows]), len(rows))
-        together = zip(self.names, self.columns, strict=True)
+        together = self.values.items()
         return [name for name, column in together if not np.allclose(alone[name], column[rows], rtol=1e-7, atol=1e-10)]
 
 
@@ -248,6 +283,23 @@ def _stack(columns: list[Array], n_rows: int) -> Array:
 class Equation(Regressors):
     """The regressors that a formula makes of a sample. A `centred` equation has no intercept."""
 
-    def __init__(self, formula: Formula, sample: Sample, where: Mask | None = None, *, centred: bool = False) -> None:
-        self.terms = terms = Terms(formula, sample.frame, where, intercept=not centred)
-        super().__init__(repr(formula.text), terms.names, terms.columns, terms.rows, sample.weights, centred=centred)
+    def __init__(
+        self,
+        formula: Formula,
+        sample: Sample,
+        where: Mask | None = None,
+        *,
+        centred: bool = False,
+        intercept: bool = True,
+    ) -> None:
+        self.terms = terms = Terms(formula, sample.frame, where, intercept=intercept and not centred)
+        super().__init__(
+            repr(formula.text),
+            terms.names,
+            terms.columns,
+            terms.rows,
+            sample.weights,
+            centred=centred,
+            offset=terms.offset,
+            free_offset=terms.free_offset,
+        )

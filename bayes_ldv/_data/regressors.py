@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_ldv._errors import DataError, listing
 from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.tiles import FreeOffset
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 2_000
@@ -32,7 +33,7 @@ class Regressors:
     """Named columns over all of a sample's rows, of which `rows` are in use.
 
     With X = Q R, where Q has uncorrelated columns of mean square 1, the kernels work with Q and R beta. A `centred`
-    design has no intercept of its own: its means are taken out first.
+    design has no intercept of its own: its means are taken out first. The index is X beta plus any `offset`.
     """
 
     def __init__(
@@ -44,7 +45,10 @@ class Regressors:
         weights: Array | None,
         *,
         centred: bool = False,
+        offset: Array | None = None,
+        free_offset: FreeOffset | None = None,
     ) -> None:
+        self.offset, self.free_offset = offset, free_offset or FreeOffset()
         self.what, self.names, self.columns, self.rows, self.centred = what, list(names), list(columns), rows, centred
         self._shares = None if weights is None else weights[rows] / weights[rows].sum()
         if len(rows) < len(names) + centred:
@@ -57,6 +61,10 @@ class Regressors:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __bool__(self) -> bool:
+        """An equation with no column may still have an offset."""
+        return True
 
     @property
     def has_intercept(self) -> bool:
@@ -72,6 +80,25 @@ class Regressors:
     @cached_property
     def means(self) -> Array:
         return np.array([self.average(self._in_use(column)) for column in self.columns])
+
+    def offset_in(self, rows: Indices | slice) -> Array | float:
+        return 0.0 if self.offset is None else self.offset[rows]
+
+    @cached_property
+    def mean_offset(self) -> float:
+        return 0.0 if self.offset is None else self.average(self._in_use(self.offset))
+
+    def index(self, coefficients: Array, rows: Indices) -> Array:
+        """X beta plus the offset, in these rows."""
+        return (coefficients @ self.raw(rows) if len(self) else np.zeros(len(rows))) + self.offset_in(rows)
+
+    def level_coefficients(self, level: float = 0.0) -> Array:
+        """A start: the intercept, if any, at this level, less what the columns can undo of the offset."""
+        coefficients = level * np.array([name == INTERCEPT for name in self.names], dtype=float)
+        if self.offset is None or not len(self):
+            return coefficients
+        weighted = self._in_use(self.offset) * (1 / len(self.rows) if self._shares is None else self._shares)
+        return coefficients - self._whiten.T @ (self.orthogonal(self.rows) @ weighted)
 
     @property
     def partial_sd(self) -> Array:

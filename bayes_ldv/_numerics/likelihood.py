@@ -117,27 +117,34 @@ class Likelihood:
         last = max((segment.link_parameter.max(initial=-1) for segment in self.segments), default=-1)
         if last >= n_parameters:
             raise TypeError(f"A segment reads position {last}, and there are {n_parameters} parameters.")
+        # Free offsets follow the parameters, so the vector that is read can be longer than they are.
+        self.reach = max([n_parameters, *(1 + int(segment.free_places.max(initial=0)) for segment in self.segments)])
         most = max((segment.kernel.n_indices + segment.kernel.n_shared for segment in self.segments), default=0)
         self.compiled = CompiledLikelihood(
             segments=self.segments, most_inputs=most, n_parameters=n_parameters, n_units=n_units
         )
 
+    def _gradient_for(self, parameters: Array) -> Array:
+        if len(parameters) < self.reach:
+            raise TypeError(f"The likelihood reads {self.reach} numbers, and was given {len(parameters)}.")
+        return np.zeros(len(parameters))
+
     def __call__(self, parameters: Array, weights: Array | None = None) -> tuple[float, Array]:
         """The sum and its gradient, under the model's own weights unless given others."""
-        gradient = np.zeros(self.n_parameters)
+        gradient = self._gradient_for(parameters)
         used = self.weights if weights is None else weights
         return self.compiled.evaluate(parameters, used, gradient, None, None) + self.constant, gradient
 
     def by_unit(self, parameters: Array) -> Array:
         """The log-likelihood of each unit, unweighted."""
         values = np.zeros(self.n_units) if self.constants is None else self.constants.copy()
-        self.compiled.evaluate(parameters, None, np.zeros(self.n_parameters), values, None)
+        self.compiled.evaluate(parameters, None, self._gradient_for(parameters), values, None)
         return values
 
     def scores(self, parameters: Array) -> Array:
         """The gradient of each unit, unweighted."""
         scores = np.zeros((self.n_units, self.n_parameters))
-        self.compiled.evaluate(parameters, None, np.zeros(self.n_parameters), None, scores)
+        self.compiled.evaluate(parameters, None, self._gradient_for(parameters), None, scores)
         return scores
 
     def information(self, parameters: Array, room: Array) -> Array:

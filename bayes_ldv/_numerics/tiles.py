@@ -17,23 +17,40 @@ from bayes_ldv._numerics.native.entries import INDEX, SHARED
 
 # Each has one entry for each tile.
 type _Blocks = Annotated[Array, Shaped(None, None, TILE)]
+type _IntegerBlocks = Annotated[Indices, Shaped(None, None, TILE, dtype=np.int64)]
 type _IntegerRows = Annotated[Indices, Shaped(None, TILE, dtype=np.int64)]
 NO_COLUMN = -1
 _TILES_AT_ONCE = 32
 
 
+@dataclass(eq=False)
+class FreeOffset:
+    """An offset that is not data. Its numbers follow the parameters in their vector, and have a gradient as they do."""
+
+    # Their positions, by layer and row, once the index is opened to such an offset.
+    places: Indices | None = None
+
+
 class Columns(Protocol):
+    # What adds to the index without a coefficient, by row.
+    offset: Array | None
+    free_offset: FreeOffset
+
     def orthogonal(self, rows: Indices) -> Array:
         """The given rows of a well-conditioned design matrix, transposed."""
 
 
 @dataclass(frozen=True)
 class Index:
-    """A linear index: columns times the parameters at `positions`. It reads its segment's rows unless given others."""
+    """A linear index: columns times the parameters at `positions`, plus the columns' offsets.
+
+    It reads its segment's rows unless given others. `layer` numbers the indices that one block has in a row.
+    """
 
     columns: Columns
     positions: Indices
     rows: Indices | None = None
+    layer: int = 0
 
 
 class Segment:
@@ -76,6 +93,11 @@ class PackedSegment(Record):
     link_input: IntegerVector
     link_column: IntegerVector
     link_parameter: IntegerVector
+    # The indices that have an offset, and its numbers. Then those that have a free one, and its places.
+    offset_input: IntegerVector
+    offsets: _Blocks
+    free_input: IntegerVector
+    free_places: _IntegerBlocks
 
 
 def pack(segment: Segment, units: Indices | None, batches: Indices | None) -> PackedSegment:
@@ -85,6 +107,9 @@ def pack(segment: Segment, units: Indices | None, batches: Indices | None) -> Pa
     for k, column in enumerate(segment.data):
         data[:, k] = column[source]
     design, (link_input, link_column, link_parameter) = _pack_design(segment, source)
+    indices = list(enumerate(segment.indices))
+    known = {k: index.columns.offset for k, index in indices if index.columns.offset is not None}
+    free = {k: at[index.layer] for k, index in indices if (at := index.columns.free_offset.places) is not None}
     return PackedSegment(
         kernel=segment.kernel,
         sizes=sizes,
@@ -98,7 +123,19 @@ def pack(segment: Segment, units: Indices | None, batches: Indices | None) -> Pa
         link_input=link_input,
         link_column=link_column,
         link_parameter=link_parameter,
+        offset_input=np.array(list(known), dtype=np.int64),
+        offsets=_pack_by_index(segment, source, known, np.float64),
+        free_input=np.array(list(free), dtype=np.int64),
+        free_places=_pack_by_index(segment, source, free, np.int64),
     )
+
+
+def _pack_by_index(segment: Segment, source: Indices, by_index: dict[int, np.ndarray], dtype: type) -> Any:
+    packed: np.ndarray = np.empty((len(source), len(by_index), TILE), dtype)
+    for j, (k, values) in enumerate(by_index.items()):
+        rows = segment.indices[k].rows
+        packed[:, j] = values[(segment.rows if rows is None else rows)[source]]
+    return packed
 
 
 def _lay_out(rows: Indices, units: Indices | None, batches: Indices | None) -> tuple[Indices, Indices, Indices]:
@@ -150,6 +187,14 @@ def fill_inputs(segment: PackedSegment, t: int, parameters: Array, index: Array,
                 own[i] += value * column[i]
         else:
             shared[k - n_indices] = value
+    for j in range(len(segment.offset_input)):
+        own, column = index[segment.offset_input[j]], segment.offsets[t, j]
+        for i in range(n):
+            own[i] += column[i]
+    for j in range(len(segment.free_input)):
+        own, places = index[segment.free_input[j]], segment.free_places[t, j]
+        for i in range(n):
+            own[i] += parameters[np.uint64(places[i])]
 
 
 @inlined
@@ -184,3 +229,7 @@ def chain(segment: PackedSegment, t: int, slopes: Array, weights: Array, gradien
         if len(scores):
             for i in range(n):
                 scores[units[i], position] += slope[i] * column[i]
+    for j in range(len(segment.free_input)):
+        slope, places = slopes[segment.free_input[j]], segment.free_places[t, j]
+        for i in range(n):
+            gradient[np.uint64(places[i])] += slope[i]

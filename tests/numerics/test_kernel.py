@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bayes_ldv._numerics.compiler import scratch
 from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, data, index, parameter
 from bayes_ldv._numerics.likelihood import Likelihood
-from bayes_ldv._numerics.tiles import Index, Segment
+from bayes_ldv._numerics.tiles import FreeOffset, Index, Segment
 
 
 class Linear(Kernel):
@@ -82,7 +82,7 @@ def test_each_name_reaches_its_own_numbers(size, has_shift, has_gain):
 
 
 ROWS, X = np.arange(3), np.array([[1.0, 2.0, 4.0]])
-COLUMNS = SimpleNamespace(orthogonal=lambda rows: X[:, rows])
+COLUMNS = SimpleNamespace(orthogonal=lambda rows: X[:, rows], offset=None, free_offset=FreeOffset())
 TERM = Index(COLUMNS, np.array([0]))
 ENTRIES = {"y": np.ones(3), "weights": [2], "gain": 1, "terms": [TERM]}
 

@@ -12,6 +12,7 @@ from bayes_ldv._data.frames import is_numeric, is_text, plain
 from bayes_ldv._errors import DataError
 
 MAX_LEVELS = 2_000
+OFFSET = "offset"
 # How far a spline goes on beyond its data, as a share of their range.
 _SPLINE_REACH = 0.01
 
@@ -60,6 +61,13 @@ def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) ->
 def _exp10(values: Any) -> Any:
     """formulaic's own is the tenth power."""
     return np.power(10.0, values)
+
+
+def _offset(values: Any) -> Any:
+    column = plain(values if isinstance(values, pd.Series) else pd.Series(np.asarray(values)))
+    if not is_numeric(column):
+        raise DataError("offset() takes numbers, not text, levels or dates. Make that column numeric.")
+    return column.astype(float)
 
 
 # lag() would read the row above, whoever's it is.

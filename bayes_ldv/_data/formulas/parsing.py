@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
@@ -14,9 +14,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
 from bayes_ldv._data.formulas.evaluation import Evaluator
-from bayes_ldv._data.formulas.functions import FUNCTIONS
+from bayes_ldv._data.formulas.functions import FUNCTIONS, OFFSET
 from bayes_ldv._data.formulas.quoting import restored, stand_in, with_stand_ins
-from bayes_ldv._data.formulas.usage import MODULES, Usage
+from bayes_ldv._data.formulas.usage import MODULES, Usage, called
 from bayes_ldv._data.frames import plain
 from bayes_ldv._errors import SpecificationError, suggestion
 from bayes_ldv._numerics.compiler import Mask
@@ -33,6 +33,13 @@ def _is_condition(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
         return _is_condition(node.left) and _is_condition(node.right)
     return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+
+
+def _misplaced_offset(text: str) -> SpecificationError:
+    return SpecificationError(
+        f"In {text}, offset() must be a term of its own that is added on the right, with one expression in columns. "
+        "Write any product or sign inside it, as in + offset(-2 * x)."
+    )
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,20 @@ class Factor:
                 raise SpecificationError(f"In the term {self.expression}, ^ is not a power. Write ** instead.")
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
                 self._check_function(node.func.id)
+            if called(node) == OFFSET:
+                self._check_offset(node, usage)
         return usage
+
+    def _check_offset(self, node: Any, usage: Usage) -> None:
+        if len(node.args) != 1 or node.keywords or not usage.uses or node is not usage.tree:
+            raise _misplaced_offset(self.expression)
+        inner = {called(each) for each in ast.walk(node)}
+        if inner & {"C", "poly", "bs", "cr", "cc", "cs", "hashed"}:
+            raise SpecificationError(f"{self.expression} would have several columns. An offset is one number a row.")
+
+    @property
+    def is_offset(self) -> bool:
+        return called(self.usage.tree) == OFFSET
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -66,8 +86,8 @@ class Factor:
     def functions(self) -> set[str]:
         """The names by which it calls functions, such as log and np."""
         nodes = ast.walk(self.usage.tree)
-        called = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
-        return called | {module for module in MODULES if any(name.startswith(f"{module}.") for name in called)}
+        names = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+        return names | {module for module in MODULES if any(name.startswith(f"{module}.") for name in names)}
 
     def _refuse_sum_of_conditions(self, node: ast.AST) -> None:
         is_sum = isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub)
@@ -150,7 +170,9 @@ type Need = str | Factor
 class Formula:
     text: str
     responses: tuple[Factor, ...]
+    # Those that have coefficients.
     terms: Any
+    offsets: tuple[Factor, ...] = ()
 
     @cached_property
     def factors_by_term(self) -> list[list[Factor]]:
@@ -158,7 +180,27 @@ class Formula:
 
     @cached_property
     def factors(self) -> list[Factor]:
-        return list(dict.fromkeys(factor for term in self.factors_by_term for factor in term))
+        """All that the right-hand side evaluates, offsets included."""
+        return list(dict.fromkeys(factor for term in (*self.factors_by_term, self.offsets) for factor in term))
+
+    @cached_property
+    def regressor_columns(self) -> set[str]:
+        """The columns that enter with a coefficient."""
+        return {name for term in self.factors_by_term for factor in term for name in factor.columns}
+
+    @property
+    def regressors_text(self) -> str:
+        """The right-hand side without its offsets, for another equation that takes this one's regressors."""
+        text = with_stand_ins(self.text) if self.offsets else self.text
+        for token in reversed(list(tokenize(text))) if self.offsets else ():
+            if _is_offset_token(token):
+                before, after = text[: token.source_start].rstrip(), text[token.source_start + len(token.token) :]
+                is_first = not before.endswith("+")
+                text = (
+                    f"{before} {re.sub(r'^ *[+] *', '', after, count=1)}" if is_first else before[:-1].rstrip() + after
+                )
+        right = restored(text.split("~", 1)[-1], "`")
+        return "~" + (right if right.strip() else " 1")
 
     @cached_property
     def columns(self) -> list[str]:
@@ -177,7 +219,22 @@ class Formula:
     def with_intercept(self) -> "Formula":
         if [] in self.factors_by_term:
             return self
-        return Formula(self.text, self.responses, formulaic.Formula(["1", *self.terms]))
+        return replace(self, terms=formulaic.Formula(["1", *self.terms]))
+
+
+def _is_offset_token(token: Any) -> bool:
+    return token.kind.name == "PYTHON" and token.token.startswith(f"{OFFSET}(")
+
+
+def _set_offsets_apart(text: str, responses: list[Factor], terms: Any) -> tuple[Any, tuple[Factor, ...]]:
+    """The terms with coefficients, and the offsets. One that was subtracted or repeated would be lost in silence."""
+    found = [factors for factors in map(_factors, terms) if any(factor.is_offset for factor in factors)]
+    written = sum(map(_is_offset_token, tokenize(with_stand_ins(text))))
+    others = [term for term in terms if _factors(term) not in found]
+    is_product = any(len(term.factors) > 1 for term in terms if _factors(term) in found)
+    if is_product or written > len(found) or any(response.is_offset for response in responses):
+        raise _misplaced_offset(repr(restored(text, "`")))
+    return formulaic.Formula(others, _ordering="none") if found else terms, tuple(factor for (factor,) in found)
 
 
 def _factors(term: Any) -> list[Factor]:
@@ -219,13 +276,13 @@ def _parse(text: str) -> Formula:
             )
     parsed = formulaic.Formula(with_stand_ins(text))
     left = [factor for term in getattr(parsed, "lhs", ()) for factor in _factors(term)]
-    formula = Formula(restored(text, "`"), tuple(left), getattr(parsed, "rhs", parsed))
+    formula = Formula(restored(text, "`"), tuple(left), *_set_offsets_apart(text, left, getattr(parsed, "rhs", parsed)))
     _ = formula.columns, [factor.columns for factor in left]
     return formula
 
 
 def evaluator_of(factors: list[Factor], frame: pd.DataFrame) -> Evaluator:
     evaluator = Evaluator({factor.expression: factor.usage for factor in factors}, frame)
-    if clashes := [name for factor in factors for name in factor.functions if name in evaluator.columns]:
+    if clashes := [name for factor in factors for name in factor.functions - {OFFSET} if name in evaluator.columns]:
         raise SpecificationError(f"The formula uses {clashes[0]!r} as a column and as a function. Rename the column.")
     return evaluator
