@@ -46,6 +46,10 @@ class PriorWarning(LdvWarning):
     """The prior, not the data, decides part of the answer."""
 
 
+class AssumptionWarning(LdvWarning):
+    """The data reject the assumed shape of the errors, and the answer changes without that assumption."""
+
+
 def warn(message: str, category: type[LdvWarning]) -> None:
     """Warn, pointing at the caller's own line."""
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))

@@ -16,6 +16,7 @@ from bayes_ldv._api.specification import FACTORIES
 from bayes_ldv._api.studies import bootstrap, calibrate, monte_carlo
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._errors import (
+    AssumptionWarning,
     BoundaryWarning,
     ConvergenceWarning,
     DataError,
@@ -30,6 +31,7 @@ from bayes_ldv._errors import (
 from bayes_ldv._families.choice.sets import wide_to_long
 
 __all__ = [
+    "AssumptionWarning",
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataError",

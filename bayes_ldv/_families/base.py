@@ -1,7 +1,7 @@
 """What every family provides. Estimators, effects and reports are written against this alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -18,6 +18,7 @@ from bayes_ldv._data.survey.design import Design
 from bayes_ldv._errors import DataError, SpecificationError, listing
 from bayes_ldv._families.dependence import Dependence
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.likelihood import Likelihood
@@ -140,6 +141,19 @@ class Family(ABC):
     def review_draws(self, thetas: Array) -> list[Note]:
         """The same for a posterior, with one draw in each row."""
         return self.review(np.median(thetas, axis=0))
+
+    def shaped_outcomes(self) -> dict[str, LatentVariable]:
+        """By name, the outcomes that take `margin=` and `scale=`, if the slopes are wrong where their shape is."""
+        return {}
+
+    def normal_outcomes(self) -> dict[str, LatentVariable]:
+        """Those of them whose errors are taken to be normal, which every fit therefore tests."""
+        return {name: own for name, own in self.shaped_outcomes().items() if not own.margin.positions}
+
+    def other_starts(self, theta: Array) -> Iterator[Array]:
+        """What to try after a climb from here has failed."""
+        for outcome in self.shaped_outcomes().values():
+            yield from outcome.margin.other_starts(theta)
 
     def searched(self) -> list[int]:
         """The parameters along which the likelihood may have further maxima."""

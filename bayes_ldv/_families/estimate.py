@@ -9,6 +9,8 @@ from bayes_ldv._errors import LdvWarning
 from bayes_ldv._numerics.compiler import Array, Mask
 
 type Method = Literal["mle", "map", "two_step", "min_chi2", "posterior"]
+# From the mildest. The last four follow a rejection, and say what a wider model changes: "unknown" if none was fitted.
+type Finding = Literal["passed", "untested", "harmless", "unknown", "slopes", "selection"]
 
 ESTIMATED = "estimated"
 # These three have a value but no standard error.
@@ -21,6 +23,13 @@ class Note(NamedTuple):
     """Something that the user must know. It is raised as a warning once, and stays in the summary."""
 
     category: type[LdvWarning]
+    text: str
+
+
+class ErrorCheck(NamedTuple):
+    """What became of the test of normal errors."""
+
+    finding: Finding
     text: str
 
 
@@ -75,6 +84,9 @@ class Estimate:
     design_effects: Array | None = None
     # For point estimates that were pooled: the number of data sets. As many last columns of `root` are `between`.
     imputations: int = 0
+    # At a maximum: `root` as the observed information gives it, whatever the covariance. It is not saved.
+    information_root: Array | None = None
+    error_check: ErrorCheck | None = None
 
     def has(self, *statuses: str) -> Mask:
         return np.isin(self.status, statuses)

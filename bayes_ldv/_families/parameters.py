@@ -181,8 +181,11 @@ class Parameters:
     ) -> int:
         """A parameter whose range is the support of its default prior. `unit` is a typical distance from the bound."""
         position = int(self.add(name, "bounded", unit=unit, prior=prior)[0])
-        self.blocks[name] = replace(self.blocks[name], reach=reach, simpler=simpler)
+        self.limit(name, reach, simpler)
         return position
+
+    def limit(self, name: str, reach: float, simpler: Simpler | None) -> None:
+        self.blocks[name] = replace(self.blocks[name], reach=reach, simpler=simpler)
 
     def join(self, position: int, pair: tuple[int, int], copula: Dependence) -> None:
         """Say that this parameter joins two errors, in place of their correlation."""
@@ -284,6 +287,15 @@ class Parameters:
     @cached_property
     def reach(self) -> Array:
         return np.array([block.reach for block in self.blocks.values() for _ in block.positions])
+
+    @cached_property
+    def plateaus(self) -> Array:
+        """For a parameter that may go to infinity, the size beyond which the likelihood has all but levelled off."""
+        return np.where(np.isinf(self.simpler), np.minimum(50 * self.units, self.reach / 10), np.inf)
+
+    def off_plateaus(self, theta: Array) -> Array:
+        """A start from which a climb can still feel its way back."""
+        return np.clip(theta, -self.plateaus, self.plateaus)
 
     @cached_property
     def ordered(self) -> list[Indices]:

@@ -70,6 +70,21 @@ class CovarianceChoice:
         choice.kind, choice.description, choice.design, choice.df = "hessian", _KINDS["hessian"], None, np.inf
         return choice
 
+    @property
+    def is_grouped(self) -> bool:
+        """Whether units are not independent and equally informative, even if the model is right."""
+        return self.kind in ("cluster", SURVEY)
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of `spread`."""
+        return self._n_terms - 1 if self.design is None else self.design.df
+
+    @property
+    def weights(self) -> Array:
+        weights = self._family.unit_weights
+        return np.ones(self._family.n_units) if weights is None else weights
+
     def _cluster_of_unit(self, name: str) -> np.ndarray:
         family = self._family
         codes, _ = identifiers(family.sample.frame, name, "cluster=")

@@ -2,11 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
-from bayes_ldv._families.estimate import BOUNDARY, ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Note
+from bayes_ldv._families.estimate import (
+    BOUNDARY,
+    ESTIMATED,
+    SEPARATED,
+    UNIDENTIFIED,
+    ErrorCheck,
+    Estimate,
+    Finding,
+    Note,
+)
 from bayes_ldv._families.mills import compress
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -36,10 +46,21 @@ def pooled(results: Sequence[Result]) -> Result:
         other_modes=[],
         flat=np.hstack(flats) if flats else None,
         influence=None,
+        error_check=_error_check(estimates),
         loadings=None,
         design_effects=np.mean(effects, axis=0) if len(effects) == m else None,
     )
     return Result(first.family, first.prior, estimate, tuple(results))
+
+
+def _error_check(estimates: Sequence[Estimate]) -> ErrorCheck | None:
+    """The gravest of the imputations' own."""
+    checks = [estimate.error_check for estimate in estimates if estimate.error_check]
+    if not checks:
+        return None
+    worst = max(checks, key=lambda check: get_args(Finding.__value__).index(check.finding))
+    alike = sum(check.finding == worst.finding for check in checks)
+    return worst._replace(text=f"in {alike} of {len(estimates)} imputations, as in the first of those: {worst.text}")
 
 
 def _by_rubins_rules(results: Sequence[Result]) -> Estimate:

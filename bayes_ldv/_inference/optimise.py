@@ -55,13 +55,20 @@ def explore(
     fixed = np.full(len(anchor), np.nan) if fixed is None else fixed
     space = Space(prior, anchor, fixed, for_sampling=jacobian)
     target = Target(family.likelihood, space, jacobian=jacobian)
-    z = space.z_of(anchor if start is None else np.where(np.isnan(start), anchor, start))
+    first = anchor if start is None else np.where(np.isnan(start), anchor, start)
+    z = space.z_of(family.parameters.off_plateaus(first))
     if not np.isfinite(target(z)[0]):
         raise DataError(
             "The likelihood is zero, to machine precision, at the starting values. "
             "Look for extreme outliers, and check any start=, fix= and priors=."
         )
-    return survey(family, target, z, search=search, check_quadrature=not jacobian)
+    landscape = survey(family, target, z, search=search, check_quadrature=not jacobian)
+    for other in map(space.z_of, family.other_starts(first) if search and not landscape.peaks[0].converged else ()):
+        if np.isfinite(target(other)[0]):
+            second = survey(family, target, other, search=search, check_quadrature=not jacobian)
+            if second.peaks[0].converged and second.peaks[0].value > landscape.peaks[0].value:
+                landscape = second
+    return landscape
 
 
 def maximum_likelihood(
@@ -120,11 +127,9 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
         theta = space.theta(peak.z)
     reviews, (_, for_kernels, slopes) = family.review(theta), space.jacobians(peak.z)
     at = parameters.for_kernels(theta)
-    root = (
-        covariance.root(peak.root(), lambda: likelihood.scores(at) @ for_kernels)
-        if peak.converged
-        else np.zeros((len(peak.z), 1))
-    )
+    axes = root = peak.root() if peak.converged else np.zeros((len(peak.z), 1))
+    if peak.converged:
+        root = covariance.root(axes, lambda: likelihood.scores(at) @ for_kernels)
     status = statuses(target, peak, slopes)
     flat = None
     if SEPARATED in status or (UNIDENTIFIED in status and peak.flat.size):
@@ -141,6 +146,7 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
         covariance=covariance.description,
         other_modes=[Mode(space.theta(other.z), other.value) for other in others],
         flat=flat,
+        information_root=slopes @ axes,
         nodes=getattr(likelihood, "n_nodes", None),
     )
     notes = [

@@ -46,6 +46,8 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
     is_flat: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
     at_edge = pressed | (is_flat & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
     at_edge |= is_flat & np.isfinite(parameters.reach) & (np.abs(z) > 4)
+    with np.errstate(over="ignore"):
+        at_edge |= is_flat & (np.abs(space.theta(peak.z)) > parameters.plateaus)
     # A singular matrix is the edge for all the correlations of its row together.
     for position in np.flatnonzero(at_edge & space.prior.is_correlation).tolist():
         matrix = parameters.matrix_of(position)
@@ -55,7 +57,7 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
             at_edge[matrix.positions] |= is_flat[matrix.positions]
         at_edge[[other for other, pair in matrix.pairs.items() if pair[0] == row]] = True
     # Under separation the ridge is a straight line in the coefficients alone. The start may be far along it already.
-    is_bounded = space.ends[space.is_free] > 0
+    is_bounded = ((space.ends > 0) | np.isfinite(parameters.reach))[space.is_free]
     points = peak.z, space.from_no_effects(peak.z)
     ways = (peak.flat @ (peak.flat.T @ np.where(is_bounded, 0.0, point)) for point in points)
     runs_off = any(np.linalg.norm(way) > max(0.05, 100 * np.linalg.norm(way[is_bounded])) for way in ways)
@@ -116,7 +118,7 @@ def status_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
 def at_simpler_end(status: list[str], theta: Array, parameters: Parameters) -> Mask:
     """Which parameters are on the boundary at which a simpler model holds."""
     units, ends = parameters.units, parameters.simpler
-    is_near = np.where(np.isinf(ends), theta > 50 * units, np.abs(theta - ends) < 0.02 * units)
+    is_near = np.where(np.isinf(ends), np.abs(theta) > parameters.plateaus, np.abs(theta - ends) < 0.02 * units)
     return is_near & (np.array(status) == BOUNDARY)
 
 
@@ -133,7 +135,8 @@ def _boundary_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
     for k in np.flatnonzero(is_simpler).tolist():
         label, simpler = estimate.labels[k], parameters.block_of(k).simpler
         assert simpler is not None
-        end = f"{simpler.value:g}" if np.isfinite(simpler.value) else f"infinity (shown as {estimate.values[k]:.3g})"
+        infinity = f"{'minus ' * bool(estimate.values[k] < 0)}infinity (shown as {estimate.values[k]:.3g})"
+        end = f"{simpler.value:g}" if np.isfinite(simpler.value) else infinity
         texts.append(
             f"{label} is on its boundary, {end}: {simpler.meaning}. It has no standard error, and the others treat it "
             f"as known. For an interval, use model.profile({label!r}) or model.sample()."
@@ -193,6 +196,8 @@ def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[
         notes.append(Note(PriorWarning, text))
     with np.errstate(invalid="ignore", divide="ignore"):
         shift = np.where(ml.has(ESTIMATED, BOUNDARY) & (prior.source == DEFAULT), np.abs(mode - ml.values) / sd, 0.0)
+    # No posterior follows an estimate to infinity, and the likelihood hardly cares how far it goes.
+    shift[np.abs(ml.values) > prior.parameters.plateaus] = 0.0
     if ml.converged and (moved := shift > _NOTABLE_SHIFT).any():
         whose = "The priors, yours and the defaults together," if prior.own else "The default priors"
         text = (

@@ -126,6 +126,11 @@ def statistics_facts(result: Result) -> dict[str, str]:
     return facts
 
 
+def error_facts(result: Result) -> dict[str, str]:
+    check = result.estimate.error_check
+    return {"Shape of the errors": check.text} if check else {}
+
+
 def panel_facts(result: Result, level: float = 0.95) -> dict[str, str]:
     if not is_panel(result):
         return {}
@@ -186,7 +191,7 @@ def fit_summary(result: Result, level: float = 0.95, *, textbook: bool = False, 
             Paragraph(fit_title(result), strong=True),
             Facts(data_facts(result.family) | estimator_facts(result)),
             *estimate_parts(result, level, textbook=textbook, odds_ratios=odds_ratios),
-            Facts(statistics_facts(result) | panel_facts(result, level)),
+            Facts(statistics_facts(result) | panel_facts(result, level) | error_facts(result)),
             *warning_parts(result.notes),
         ]
     )

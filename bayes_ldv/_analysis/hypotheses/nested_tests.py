@@ -31,7 +31,7 @@ def _require_same_rows(small: Family, large: Family) -> None:
         )
 
 
-def _carried_over(small: Family, point: Array, large: Family) -> Array:
+def carried_over(small: Family, point: Array, large: Family) -> Array:
     """A point of the small model in the large one's parameters: by label, or by regression on the other's terms."""
     own, parameters = small.parameters, large.parameters
     theta = null_values(parameters.labels)
@@ -71,7 +71,7 @@ def _elsewhere(small: Result) -> Array:
 
 
 def _reproduces(small: Family, point: Array, large: Family) -> bool:
-    theta, own = _carried_over(small, point, large), settled_loglik(small, point)
+    theta, own = carried_over(small, point, large), settled_loglik(small, point)
     valid = not large.parameters.out_of_range(theta).any()
     return valid and abs(settled_loglik(large, theta) - own) <= 1e-5 + 1e-7 * abs(own)
 
@@ -90,7 +90,7 @@ def embedded(small: Result, large: Family) -> Array:
             f"The first model is not a special case of the second, on the same data. {cause}. Pass the smaller one "
             "first; for models that are not nested, compare AIC or use ldv.compare()."
         )
-    return _carried_over(small.family, small.theta, large)
+    return carried_over(small.family, small.theta, large)
 
 
 def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, list[str]]:
@@ -123,7 +123,7 @@ def lr_test(small: Result, large: Result) -> TestResult:
     _require_same_rows(small.family, large.family)
     _require_more_parameters(df := free_parameters(large) - free_parameters(small))
     theta, fixed = embedded(small, large.family), large.estimate.has(FIXED)
-    points = [theta, _carried_over(small.family, _elsewhere(small), large.family)]
+    points = [theta, carried_over(small.family, _elsewhere(small), large.family)]
     if (differ := fixed & ~np.isclose(points, large.theta, rtol=1e-9, atol=1e-12).all(axis=0)).any():
         raise SpecificationError(
             f"The second fit holds {listing(np.array(large.estimate.labels)[differ].tolist())} at a value that the "

@@ -71,7 +71,7 @@ def _overlap(draws: Array, prior: Margin) -> float:
     return float(np.minimum(np.histogram(draws, edges)[0] / len(draws), prior.binned(edges)).sum())
 
 
-def point_correlations(result: Result, level: float) -> pd.DataFrame:
+def point_correlations(result: Result, level: float, *, search: bool = True) -> pd.DataFrame:
     """An LR test needs the likelihood to be right, so two-step fits and sandwich standard errors get a Wald test."""
     estimate, positions = result.estimate, require_correlations(result.family)
     coefficients = coefficient_table(result, level)
@@ -82,11 +82,11 @@ def point_correlations(result: Result, level: float) -> pd.DataFrame:
         own = coefficients.loc[tested].set_axis(table.index)
         tests = ["Wald" if label in table.index else "Wald, of lambda" for label in tested]
         return table.assign(statistic=own["z"] ** 2, pvalue=own["pvalue"], test=tests).join(own.filter(["df"]))
-    statistics = _likelihood_ratios(result, positions)
+    statistics = _likelihood_ratios(result, positions, search)
     return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test="LR")
 
 
-def _likelihood_ratios(result: Result, positions: list[int]) -> Array:
+def _likelihood_ratios(result: Result, positions: list[int], search: bool) -> Array:
     family, statistics = result.family, np.full(len(positions), np.nan)
     best = result.estimate if result.estimate.method == "mle" else maximum_likelihood(family, anchor=result.theta)
     for number, position in enumerate(positions):
@@ -95,7 +95,7 @@ def _likelihood_ratios(result: Result, positions: list[int]) -> Array:
         held = np.where(best.has(FIXED), best.values, np.nan)
         held[position] = 0.0
         try:
-            null = maximum_likelihood(family, held, anchor=best.values)
+            null = maximum_likelihood(family, held, anchor=best.values, search=search)
         except SpecificationError:
             # The correlations that the user fixed rule out 0.
             continue

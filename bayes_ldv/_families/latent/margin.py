@@ -1,5 +1,6 @@
 """The shape of a continuous outcome's error, as a map between that error, standardised, and a normal score."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_ldv._errors import SpecificationError, suggestion
-from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.parameters import Parameters, Simpler
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.kernel import Kernel
 from bayes_ldv._numerics.kernels.sinh_arcsinh import SinhArcsinh, to_errors, to_scores
@@ -18,6 +19,13 @@ from bayes_ldv._numerics.truncation import log_mass_and_mean
 MARGINS = ("normal", "flexible")
 # The prior sd of skew, and of log tail. Two of either reach about as far as a lognormal or a Student t with 3 df.
 _SKEW_SD, _LOG_TAIL_SD = 1.0, 0.5
+# The density has a limit as either grows, which is a model like any other. At this size it has all but arrived.
+_INFINITE = 30.0
+_BOUNDED = Simpler(
+    np.inf, "one of the error's tails is as short as this margin allows. That limit is a valid model, with an edge"
+)
+_LIGHTEST = Simpler(np.inf, "the error's tails are as light as this margin allows. That limit is a valid model")
+_OTHER_STARTS = ((0.7, 0.7), (-0.7, 0.7))
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 # Where the square of a score has grown by this much, its density no longer counts.
 _REACH = 90.0
@@ -40,6 +48,10 @@ class Margin:
     def shape(self, theta: Array) -> tuple[float, float]:
         """skew and tail."""
         return 0.0, 1.0
+
+    def other_starts(self, theta: Array) -> Iterator[Array]:
+        """The same point with other shapes."""
+        yield from ()
 
     def around(self, kernel: Kernel, seen: int) -> Kernel:
         """A kernel whose last index is a score, as a kernel of the error."""
@@ -65,10 +77,18 @@ class FlexibleMargin(Margin):
     def declare(cls, parameters: Parameters, suffix: str = "") -> "FlexibleMargin":
         skew = parameters.add(f"skew{suffix}", "real", sd=_SKEW_SD)
         tail = parameters.add(f"tail{suffix}", "ratio", sd=_LOG_TAIL_SD)
+        parameters.limit(f"skew{suffix}", _INFINITE, _BOUNDED)
+        parameters.limit(f"tail{suffix}", _INFINITE, _LIGHTEST)
         return cls((int(skew[0]), int(tail[0])))
 
     def shape(self, theta: Array) -> tuple[float, float]:
         return float(theta[self.positions[0]]), float(theta[self.positions[1]])
+
+    def other_starts(self, theta: Array) -> Iterator[Array]:
+        for shape in _OTHER_STARTS:
+            other = theta.copy()
+            other[list(self.positions)] = shape
+            yield other
 
     def around(self, kernel: Kernel, seen: int) -> Kernel:
         return SinhArcsinh(inner=kernel, seen=seen)

@@ -10,6 +10,7 @@ from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._families.latent.observed import segments_of
+from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.recursive.recursion import Drawn, Recursion
 from bayes_ldv._families.selection.coding import is_zero_one
 from bayes_ldv._families.selection.layout import Layout
@@ -81,6 +82,14 @@ class SelectionSystem(Family):
             return super().two_step(fit)
         self.layout.shape.refuse_two_steps()
         return SecondSteps(self.layout, self._first_step(fit)).estimate()
+
+    def shaped_outcomes(self) -> dict[str, LatentVariable]:
+        layout = self.layout
+        names = [regime.response.name + f" in regime {regime.name}" * bool(regime.name) for regime in layout.regimes]
+        return dict(zip(names, layout.outcomes, strict=True))
+
+    def normal_outcomes(self) -> dict[str, LatentVariable]:
+        return {} if self.layout.shape.joint_option else super().normal_outcomes()
 
     def searched(self) -> list[int]:
         """A rule is like an outcome where another decides who is asked, or is its regressor."""

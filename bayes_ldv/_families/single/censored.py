@@ -14,6 +14,7 @@ from bayes_ldv._errors import DataError, DataWarning, SpecificationError
 from bayes_ldv._families.base import Fitter, Predictor
 from bayes_ldv._families.estimate import Estimate, Note
 from bayes_ldv._families.latent.observed import Observed
+from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.single.continuous import Continuous
 from bayes_ldv._families.single.latent import Extras
 from bayes_ldv._families.single.limits import Limits, snap
@@ -84,6 +85,9 @@ class Limited(Continuous):
             f"{y[row]:.10g}{pile}. So that limit does nothing, and may be in other units. {self._units}Correct it, or "
             f"pass {side}=None."
         ]
+
+    def shaped_outcomes(self) -> dict[str, LatentVariable]:
+        return {self.responses[0].name: self.variable}
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         if what == "latent":

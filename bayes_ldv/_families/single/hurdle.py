@@ -85,6 +85,10 @@ class Hurdle(Family):
         self.terms = {"beta": outcome.terms, "gamma": rule.terms} | ({"delta": scale.terms} if scale else {})
         self.require_enough_rows()
 
+    def shaped_outcomes(self) -> dict[str, LatentVariable]:
+        """A lognormal amount's slopes are those of least squares, which needs no shape."""
+        return {} if self.is_lognormal else {self.responses[0].name: self.amount}
+
     def segments(self) -> list[Segment]:
         parts = [
             Observed.sign(self.rule, self.selected.astype(float)),

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_ldv import _errors
 from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import Estimate, Mode, Note
+from bayes_ldv._families.estimate import ErrorCheck, Estimate, Mode, Note
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._inference.priors.joint import DEFAULT, FLAT, LKJ_ETA, Prior
 from bayes_ldv._reporting.saved.container import Group, UnreadableError, Variable
@@ -31,6 +31,8 @@ def store_estimate(estimate: Estimate) -> tuple[dict[str, Any], Group]:
     group = {"estimate": Variable(("parameter",), estimate.values)}
     if estimate.root.size:
         group["covariance_root"] = Variable(("parameter", "direction"), estimate.root)
+    if estimate.error_check:
+        record["error_check"] = estimate.error_check._asdict()
     if np.isfinite(estimate.df):
         record["df"] = estimate.df
     if estimate.loadings is not None and estimate.design_effects is not None and estimate.root.size:
@@ -54,6 +56,7 @@ def restore_estimate(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     return Estimate(
         **{name: record[name] for name in _PLAIN_FIELDS},
         labels=labels,
+        error_check=ErrorCheck(**record["error_check"]) if "error_check" in record else None,
         values=arrays["estimate"][order],
         root=arrays.get("covariance_root", np.zeros((len(order), 0)))[order],
         status=[record["status"][k] for k in order],

@@ -1,0 +1,1 @@
+"""Does the answer rest on the assumed shape of the errors?"""

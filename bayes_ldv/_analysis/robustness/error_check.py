@@ -1,0 +1,195 @@
+"""The check that every normal fit makes of its errors: test their shape, and if that fails, see whether it matters."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bayes_ldv._analysis.chi_square import is_sandwich
+from bayes_ldv._analysis.robustness.refits import FAILURES, Assumptions, Variations, wider_fit
+from bayes_ldv._analysis.robustness.shape_tests import LEVEL, ShapeTests, panel_tests, score_tests
+from bayes_ldv._analysis.robustness.spread_terms import spread_terms
+from bayes_ldv._analysis.selection.correlations import informed_correlations, point_correlations
+from bayes_ldv._data.regressors import INTERCEPT
+from bayes_ldv._errors import AssumptionWarning
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import BOUNDARY, ErrorCheck, Estimate, Note
+from bayes_ldv._inference.covariance import CovarianceChoice
+from bayes_ldv._inference.optimise import maximum_likelihood
+from bayes_ldv._inference.result import Result
+
+_LEAST_ROWS = 50
+_SLOPES_SHOWN = 3
+_TWO_STEPS = "not tested in two steps. mle() tests it, and model.robustness() sets both beside other assumptions"
+
+
+@dataclass(frozen=True)
+class _Wider:
+    result: Result
+    # In words, and as a call.
+    name: str
+    call: str
+
+
+def checked(result: Result, variations: Variations) -> Estimate:
+    """The estimate with its check, and with a warning if the answer rests on an assumption that the data reject."""
+    estimate = result.estimate
+    if not result.family.normal_outcomes():
+        return estimate
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            check, alarm = _check(result, variations)
+    # The fit itself is sound, and must not be lost whatever went wrong here.
+    except Exception as error:
+        check, alarm = (
+            ErrorCheck("untested", f"not tested, since the test failed ({type(error).__name__}: {error})"),
+            "",
+        )
+    return replace(estimate, error_check=check, notes=estimate.notes + [Note(AssumptionWarning, alarm)] * bool(alarm))
+
+
+def _check(result: Result, variations: Variations) -> tuple[ErrorCheck, str]:
+    family, outcomes = result.family, result.family.normal_outcomes()
+    if result.estimate.method == "two_step":
+        return ErrorCheck("untested", _TWO_STEPS), ""
+    if min(family.sample.frequencies[own.equation.rows].sum() for own in outcomes.values()) < _LEAST_ROWS:
+        return ErrorCheck("untested", f"not tested, with fewer than {_LEAST_ROWS} observations of an outcome"), ""
+    ml = _by_ml(result)
+    if not ml.estimate.converged:
+        return ErrorCheck("untested", "not tested, since maximum likelihood does not converge"), ""
+    covariance = CovarianceChoice.of(family, ml.estimate)
+    terms = {name: spread_terms(family, variable) for name, variable in outcomes.items()}
+    widest = Assumptions({name: list(own) for name, own in terms.items()}, {"margin": "flexible"})
+    if is_panel := family.units is not None:
+        tests = panel_tests(ml, variations.family(widest), covariance)
+    elif ml.estimate.has(BOUNDARY).any():
+        tests = None
+    else:
+        columns = {name: [column for term in own.values() for column in term] for name, own in terms.items()}
+        tests = ShapeTests({name: score_tests(ml, own, columns[name], covariance) for name, own in outcomes.items()})
+    pvalue, evidence = (np.nan, "") if tests is None else (tests.pvalue, _evidence(tests))
+    assumed = "normality" + " with one spread" * all(own.scale is None for own in outcomes.values())
+    if pvalue >= LEVEL:
+        return ErrorCheck("passed", f"{assumed} is not rejected ({evidence})"), ""
+
+    wide = _refit(ml, variations, widest)
+    if wide and (is_panel or np.isnan(pvalue)) and not is_sandwich(ml):
+        gain, df = wide.result.loglik - ml.loglik, len(wide.result.theta) - len(ml.theta)
+        pvalue = float(chdtrc(df, max(2 * gain, 0.0)))
+        evidence = f"LR test against {wide.name}, {p_text(pvalue)}"
+        if pvalue >= LEVEL:
+            return ErrorCheck("passed", f"{assumed} is not rejected ({evidence})"), ""
+    finding = f"{assumed} " + ("has no valid test here" if np.isnan(pvalue) else f"is rejected ({evidence})")
+    return _consequence(ml, wide, finding, is_rejected=pvalue < LEVEL, is_ml=ml is result)
+
+
+def _consequence(
+    ml: Result, wide: _Wider | None, finding: str, *, is_rejected: bool, is_ml: bool
+) -> tuple[ErrorCheck, str]:
+    opening = f"For the errors of {' and '.join(ml.family.normal_outcomes())}, {finding}"
+    if wide is None:
+        unknown = "no wider model could be fitted, so it is not known whether that matters"
+        if not is_rejected:
+            return ErrorCheck("untested", f"{finding}, and no wider model could be fitted"), ""
+        advice = "Look for outliers and for values that many rows share, or transform the outcome."
+        return ErrorCheck("unknown", f"{finding}, and {unknown}"), f"{opening}, and {unknown}. {advice}"
+    (before, after), (old, new) = _selection_changes(ml, wide.result), _slope_changes(ml, wide.result)
+    has_selection = bool(informed_correlations(ml.family))
+    if not before and not old:
+        same = "the verdict on selection is the same, and " * has_selection
+        text = f"{finding}, but with {wide.name} {same}no slope moves by a standard error: {wide.call}"
+        return ErrorCheck("harmless", text), ""
+    what = " and ".join(["the verdict on selection"] * bool(before) + ["the slopes"] * bool(old))
+    verb = "depend" + "s" * (not old)
+    alarm = (
+        f"{opening}, and {what} {verb} on it. {'This' if is_ml else 'By maximum likelihood, this'} model gives "
+        f"{'; '.join(before + old)}. With {wide.name}: {'; '.join(after + new)}. Use {wide.call}, and see "
+        "model.robustness()."
+    )
+    return ErrorCheck("selection" if before else "slopes", f"{finding}, and {what} {verb} on it"), alarm
+
+
+def p_text(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.{2 + (pvalue < 0.1)}f}"
+
+
+def _evidence(tests: ShapeTests) -> str:
+    def listed(pvalues: dict[str, float]) -> str:
+        return ", ".join(f"{feature} {p_text(p)}" for feature, p in pvalues.items() if not np.isnan(p))
+
+    named = len(tests.pvalues) > 1
+    parts = "; ".join(f"{name}: " * named + listed(own) for name, own in tests.pvalues.items())
+    return f"score test, {p_text(tests.pvalue)}; {parts}"
+
+
+def _by_ml(result: Result) -> Result:
+    """The test is of the likelihood, whatever the priors."""
+    estimate = result.estimate
+    if estimate.method == "mle":
+        return result
+    search = estimate.draws is not None or bool(estimate.other_modes)
+    return replace(result, estimate=maximum_likelihood(result.family, anchor=result.theta, search=search))
+
+
+def _refit(ml: Result, variations: Variations, widest: Assumptions) -> _Wider | None:
+    """If the widest model cannot be fitted, either half of it may still show whether the answer holds."""
+    halves = [widest.with_one_spread(), replace(widest, given={})] if any(widest.spread.values()) else []
+    for assumptions in (widest, *halves):
+        try:
+            result = wider_fit(ml, variations.family(assumptions))
+        except FAILURES:
+            continue
+        added = {
+            label.split("[")[0].split("_")[0] for label in result.estimate.labels if label not in ml.estimate.labels
+        }
+        if added and result.estimate.converged:
+            name = ["a flexible margin"] * ("skew" in added) + ["a varying spread"] * ("delta" in added)
+            return _Wider(result, " and ".join(name), variations.call(assumptions))
+    return None
+
+
+def _selection_changes(normal: Result, wide: Result) -> tuple[list[str], list[str]]:
+    """Both answers, for each correlation that one of them finds and the other does not, or finds with another sign."""
+    if not informed_correlations(normal.family):
+        return [], []
+    tables = [point_correlations(result, 1 - LEVEL, search=False) for result in (normal, wide)]
+    # An estimate on the boundary may have no test, and is as far from 0 as can be.
+    found = [
+        (table["pvalue"] < LEVEL) | (table["pvalue"].isna() & (table["estimate"].abs() > 0.99)) for table in tables
+    ]
+    before, after = (np.sign(table["estimate"]).where(own, 0) for table, own in zip(tables, found, strict=True))
+
+    def answers(k: int) -> list[str]:
+        return [
+            f"{label} = {row['estimate']:.3f} ({'' if found[k][label] else 'no '}evidence of selection"
+            + ("" if np.isnan(row["pvalue"]) else f", {p_text(row['pvalue'])}")
+            + ")"
+            for label, row in tables[k][before != after].iterrows()
+        ]
+
+    return answers(0), answers(1)
+
+
+def slope_labels(family: Family) -> list[str]:
+    """The outcomes' slopes first."""
+    blocks = [name for name, terms in family.terms.items() if terms.names and not name.startswith("delta")]
+    labels = [label for name in blocks for label in family.parameters.blocks[name].labels]
+    return [label for label in labels if not label.endswith(f"[{INTERCEPT}]")]
+
+
+def _slope_changes(normal: Result, wide: Result) -> tuple[list[str], list[str]]:
+    """Both answers, for the slopes that move by more than the normal fit's standard error."""
+    labels, estimates = slope_labels(normal.family), (normal.estimate, wide.estimate)
+    places = [[estimate.labels.index(label) for label in labels] for estimate in estimates]
+    values = [estimate.reported[own] for estimate, own in zip(estimates, places, strict=True)]
+    errors = [estimate.se[own] for estimate, own in zip(estimates, places, strict=True)]
+    moves = np.nan_to_num(np.abs(values[1] - values[0]) / errors[0])
+    moved = [k for k in np.argsort(-moves) if moves[k] > 1]
+    before, after = (
+        [f"{labels[k]} = {value[k]:.4g} (se {se[k]:.2g})" for k in sorted(moved[:_SLOPES_SHOWN])]
+        for value, se in zip(values, errors, strict=True)
+    )
+    others = len(moved) - _SLOPES_SHOWN
+    return before, after + [f"{others} more slope(s) move by over a standard error"] * (others > 0)

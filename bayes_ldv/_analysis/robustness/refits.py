@@ -1,0 +1,66 @@
+"""A model fitted again under other assumptions about its errors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayes_ldv._analysis.hypotheses.nested_tests import carried_over
+from bayes_ldv._errors import DataError, SpecificationError
+from bayes_ldv._families.base import Family
+from bayes_ldv._inference.covariance import CovarianceChoice
+from bayes_ldv._inference.optimise import maximum_likelihood
+from bayes_ldv._inference.priors.joint import FLAT, Prior
+from bayes_ldv._inference.result import Result
+
+# What data or arithmetic can raise in a refit.
+FAILURES = (DataError, SpecificationError, ArithmeticError, np.linalg.LinAlgError, MemoryError)
+_SAME_HEIGHT = 1e-3
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What to change in a model."""
+
+    # The outcomes to change, by name, each with the terms that its spread depends on.
+    spread: Mapping[str, Sequence[str]]
+    # The factory's options, such as margin.
+    given: Mapping[str, str | None]
+
+    def options(self, *outcomes: str) -> dict[str, str | None]:
+        """As a factory takes them, with the terms that all of these outcomes have."""
+        first, *others = (self.spread[name] for name in outcomes)
+        common = [term for term in first if all(term in other for other in others)]
+        return {**self.given, **({"scale": "~ " + " + ".join(common)} if common else {})}
+
+    def with_one_spread(self) -> "Assumptions":
+        return replace(self, spread=dict.fromkeys(self.spread, ()))
+
+
+class Variations(Protocol):
+    """The call that made a model."""
+
+    def offers(self, option: str) -> bool: ...
+
+    def family(self, assumptions: Assumptions) -> Family:
+        """On the same rows."""
+
+    def call(self, assumptions: Assumptions) -> str:
+        """As the user would write it."""
+
+
+def wider_fit(normal: Result, family: Family) -> Result:
+    """ML with the covariance and fixed values of a fit that this family includes.
+
+    It starts as the user's own call would, and from that fit if it then stops short of it.
+    """
+    settings: dict[str, Any] = normal.estimate.settings
+    held = family.parameters.partial(settings.get("fix", {}), "fix=")
+    covariance = CovarianceChoice.of(family, normal.estimate)
+    found = maximum_likelihood(family, held, covariance=covariance)
+    if not (found.converged and found.loglik > normal.estimate.loglik - _SAME_HEIGHT):
+        anchor = carried_over(normal.family, normal.theta, family)
+        second = maximum_likelihood(family, held, anchor=anchor, covariance=covariance)
+        found = second if second.converged else found
+    return Result(family, Prior(family.parameters, FLAT), replace(found, settings=settings))
