@@ -84,6 +84,11 @@ class Regressors:
     def offset_in(self, rows: Indices | slice) -> Array | float:
         return 0.0 if self.offset is None else self.offset[rows]
 
+    def offsets_at(self, theta: Array) -> Array | float:
+        """Both kinds of offset, in every row."""
+        places = self.free_offset.places
+        return self.offset_in(slice(None)) + (0.0 if places is None else theta[places[0]])
+
     @cached_property
     def mean_offset(self) -> float:
         return 0.0 if self.offset is None else self.average(self._in_use(self.offset))

@@ -43,7 +43,7 @@ class MillsRegression:
             raise DataError(
                 f"{error} A Mills ratio needs selection to vary with a regressor, best one that the outcome lacks."
             ) from None
-        self._y = y[rows]
+        self._y = y[rows] - regressors.offset_in(rows)
         self.coefficients, self._residuals = self.design.regress(self._y)
         self.residual_variance = self.design.average(self._residuals**2)
         self.beta, self.lambdas = np.split(self.coefficients, [len(regressors)])

@@ -23,8 +23,9 @@ class Cells:
 
 
 def pool(regressors: Regressors, counts: Array) -> Cells:
-    """Add up the rows that have the same regressors."""
-    _, rows, cell = np.unique(regressors.raw(regressors.rows).T, axis=0, return_index=True, return_inverse=True)
+    """Add up the rows that have the same regressors and offset."""
+    keys = np.array([*regressors.columns, *([] if regressors.offset is None else [regressors.offset])])
+    _, rows, cell = np.unique(keys[:, regressors.rows].T, axis=0, return_index=True, return_inverse=True)
     pooled = np.column_stack([np.bincount(cell.ravel(), column) for column in counts.T])
     if (median := np.median(pooled.sum(axis=1))) < _SMALLEST_MEDIAN_CELL:
         raise DataError(
@@ -51,6 +52,7 @@ def _solve(
 ) -> Estimate:
     """Generalised least squares, with one target and one set of coefficients for each outcome but the base."""
     design, (n_cells, n_targets) = regressors.orthogonal(cells.rows).T, targets.shape
+    targets = (targets.T - regressors.offset_in(cells.rows)).T
     information = np.einsum("cjl,ca,cb->jalb", precisions, design, design, optimize=True).reshape(len(labels), -1)
     moments = np.einsum("cjl,cl,ca->ja", precisions, targets, design, optimize=True).ravel()
     rotated = np.linalg.solve(information, moments)

@@ -105,10 +105,10 @@ class Template:
         for block, terms in family.terms.items():
             # Another equation's response may be a regressor here, and was then simulated too.
             moved = {response.name for response in own.responses} if rows is None else set(renamed)
-            expected = [old if rows is None else old[rows] for old in own.terms[block].columns]
+            expected = [old if rows is None else old[rows] for old in own.terms[block].values.values()]
             if moved.intersection(terms.formula.columns):
-                expected = list(own.terms[block].matrix(frame, lenient=True).T)
-            for name, new, old in zip(terms.names, terms.columns, expected, strict=True):
+                expected = list(own.terms[block].values_on(frame, lenient=True).T)
+            for (name, new), old in zip(terms.values.items(), expected, strict=True):
                 if len(new) != len(old):
                     raise SpecificationError(
                         f"Simulated data have {len(new):,} rows, and the model {len(old):,}. Keep the model's rows."

@@ -61,10 +61,10 @@ class Number:
         moved, designs = frame.assign(**{self.name: values}), []
         for terms in self._terms:
             try:
-                designs.append(terms.matrix(moved, lenient=True))
+                designs.append(terms.values_on(moved, lenient=True))
             except DataError:
                 # The move took a term such as C(floor(x)) to a level that it does not have.
-                designs.append(np.full((len(frame), len(terms.names)), np.nan))
+                designs.append(np.full((len(frame), len(terms.values)), np.nan))
         return np.hstack(designs)
 
     def shape(self) -> tuple[bool, bool]:
@@ -93,7 +93,7 @@ class Number:
         x = numbers(frame[self.name], "a regressor")
         if self._is_linear:
             return x - self._step, x + self._step
-        sizes = np.array([np.std(column[terms.rows]) for terms in self._terms for column in terms.columns])
+        sizes = np.array([np.std(column[terms.rows]) for terms in self._terms for column in terms.values.values()])
         (low, high), rows = np.full((2, len(x)), np.nan), np.flatnonzero(~np.isnan(x))
         with np.errstate(invalid="ignore"):
             known = np.isfinite(self._design(frame, x))

@@ -35,13 +35,15 @@ def _outcome_probabilities(family: Family) -> Function | None:
         return None
     layout = family.layout
     covered = sorted(itertools.chain.from_iterable(map(completions, layout.patterns)))
-    designs = [rule.equation.terms.matrix(frame, lenient=True) for rule in layout.rules]
+    designs = [rule.equation.terms.values_on(frame, lenient=True) for rule in layout.rules]
     # The patterns must divide up all that can happen, and each row needs every equation's regressors.
     if covered != sorted(itertools.product((0, 1), repeat=len(designs))) or any(np.isnan(x).any() for x in designs):
         return None
 
+    means = [variable.mean_on(frame) for variable in layout.variables]
+
     def patterns(theta: Array) -> Array:
-        indices = np.array([design @ theta[gamma] for design, gamma in zip(designs, layout.gamma, strict=True)])
+        indices = np.array([mean(theta) for mean in means])
         return np.exp([layout.log_probability(pattern, indices, theta)[0] for pattern in layout.patterns]).T
 
     return patterns

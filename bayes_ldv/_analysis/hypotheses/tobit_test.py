@@ -28,6 +28,11 @@ def tobit_test(result: Result, weights: str | None) -> TestResult:
             f"{family.title}. Compare AIC, or use ldv.compare()."
         )
     outcome, rule = family.amount.equation, family.rule.equation
+    if outcome.offset is not None or rule.offset is not None:
+        raise SpecificationError(
+            "With offset(), the tobit is not a special case of the hurdle: it would divide the offset by sigma in the "
+            "rule. Enter the offset as a regressor, or compare AIC."
+        )
     if lacking := [name for name in outcome.names if name not in rule.names]:
         raise SpecificationError(f"The tobit is a special case only if selection= has {listing(lacking)} too. Add it.")
     if why_not_likelihood_based(result, "") or result.estimate.has(FIXED).any():

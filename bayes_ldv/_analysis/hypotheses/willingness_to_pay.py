@@ -24,15 +24,15 @@ def _columns(family: Conditional) -> list[str]:
 
 
 def _design_change(family: Conditional, name: str, change: Number | Contrast) -> Array:
-    """How each row's regressors move for one more unit of a number, or from one level to another."""
+    """How each row's regressors and offsets move for one more unit of a number, or from one level to another."""
     frame, terms = family.sample.frame, family.terms["beta"]
     ends: Any = (change.start, change.end) if isinstance(change, Contrast) else change.bracket(frame)
-    low, high = (terms.matrix(frame.assign(**{name: end})) for end in ends)
+    low, high = (terms.values_on(frame.assign(**{name: end})) for end in ends)
     return high - low if isinstance(change, Contrast) else (high - low) / (ends[1] - ends[0])[:, None]
 
 
 def _one_term(family: Conditional, name: str) -> Array:
-    return np.tile(np.array(family.terms["beta"].names) == name, (len(family.sample), 1)).astype(float)
+    return np.tile(np.array(list(family.terms["beta"].values)) == name, (len(family.sample), 1)).astype(float)
 
 
 def _attribute_changes(family: Conditional, name: str) -> dict[str, Array]:
@@ -43,7 +43,9 @@ def _attribute_changes(family: Conditional, name: str) -> dict[str, Array]:
         moved = _design_change(family, name, contrast)
         # A level goes by the label of its own dummy, where it has one.
         dummies = np.flatnonzero((moved == 1).all(axis=0))
-        has_dummy = len(dummies) == 1 and not (moved < 0).all(axis=0).any()
+        has_dummy = (
+            len(dummies) == 1 and dummies[0] < len(family.terms["beta"].names) and not (moved < 0).all(axis=0).any()
+        )
         found[family.terms["beta"].names[dummies[0]] if has_dummy else f"{name}[{contrast.label}]"] = moved
     return found
 
@@ -51,6 +53,8 @@ def _attribute_changes(family: Conditional, name: str) -> dict[str, Array]:
 def _is_by_alternative(family: Conditional, name: str) -> bool:
     """Whether an attribute has just one slope for each alternative, as in wait:mode, so that each is its own answer."""
     terms = [term for term in family.terms["beta"].formula.factors_by_term if any(name in f.columns for f in term)]
+    if any(name in offset.columns for offset in family.terms["beta"].formula.offsets):
+        return False
     return len(terms) == 1 and {factor.coded_column for factor in terms[0]} == {name, family.alternative_column}
 
 
@@ -62,6 +66,7 @@ def _changes(family: Conditional, cost: str, variables: Any) -> dict[str, Array]
         for column, factors in factors_by_column(terms).items():
             read = [name for name in [*whole, cost] if any(name in each.columns for each in factors)]
             variables += [name for name in read or [column] if name != cost]
+        variables += [name for name in whole if name != cost]
     found: dict[str, Array] = {}
     for name in distinct(variables):
         if name not in (known := [*attributes, *terms.names]):
@@ -75,6 +80,8 @@ def _changes(family: Conditional, cost: str, variables: Any) -> dict[str, Array]
 
 
 def _cost_slopes(family: Conditional, cost: str) -> Array:
+    if any(cost in offset.columns for offset in family.terms["alpha"].formula.offsets):
+        raise SpecificationError(f"The cost {cost!r} is in an offset of individual=. Move that to the formula.")
     if cost not in (columns := _columns(family)):
         raise SpecificationError(f"The cost {cost!r} is not a column of the formula. {suggestion(cost, columns)}")
     if not isinstance(change := changes_of(family, cost, False), Number):
@@ -85,7 +92,8 @@ def _cost_slopes(family: Conditional, cost: str) -> Array:
 def _question_sign(result: Result, cost: str, slopes: Array, positions: Indices) -> None:
     estimate = result.estimate
     with np.errstate(all="ignore"):
-        z = slopes @ estimate.values[positions] / np.linalg.norm(slopes @ estimate.root[positions], axis=1)
+        root = np.vstack([estimate.root, np.zeros(estimate.root.shape[1])])[positions]
+        z = slopes @ np.append(estimate.values, 1.0)[positions] / np.linalg.norm(slopes @ root, axis=1)
     if (z > -2).any():
         where = f" in {(z > -2).sum():,} of {len(z):,} rows" if len(z) > 1 else ""
         warn(
@@ -104,7 +112,9 @@ def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) 
     if not isinstance(family, Conditional):
         raise SpecificationError(f"Willingness to pay is for conditional and nested logits, not {family.title}.")
     prices = _cost_slopes(family, cost)
-    changes, beta = _changes(family, cost, variables), family.parameters.blocks["beta"].positions
+    changes, terms = _changes(family, cost, variables), family.terms["beta"]
+    # An offset's coefficient is the 1 that is appended to the parameters.
+    beta = np.append(family.coefficients[: len(terms.names)], np.full(len(terms.formula.offsets), -1))
     moves = np.array(list(changes.values()))
     usable = np.isfinite(moves).all(axis=(0, 2)) & np.isfinite(prices).all(axis=1) & prices.any(axis=1)
     if not usable.all():
@@ -123,6 +133,7 @@ def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) 
     prices, parts = prices[:, priced], [(move[:, own], beta[own]) for move, own in zip(moves, read, strict=True)]
 
     def ratios(values: Array) -> Array:
+        values = np.append(values, 1.0)
         money = -1 / (prices @ values[beta[priced]])
         return np.array([money @ move @ values[own] for move, own in parts])
 

@@ -93,6 +93,16 @@ class Conditional(Family):
         by_alternative = [personal * (sets.alternative == j)[:, None] for j in self.others]
         return np.hstack([self.terms["beta"].matrix(frame), *by_alternative])
 
+    def offset_on(self, frame: pd.DataFrame, sets: ChoiceSets) -> Callable[[Array], Array]:
+        """The utilities' offsets. Like a coefficient in individual=, an offset there is 0 for the base."""
+        generic, personal = (self.terms[block].offset_on(frame) for block in ("beta", "alpha"))
+        known = np.where(sets.alternative == self.base, 0.0, personal(np.empty(0)))
+        return lambda theta: generic(theta) + known
+
+    def utilities_on(self, frame: pd.DataFrame, sets: ChoiceSets) -> Callable[[Array], Array]:
+        design, offset = self._design(frame, sets), self.offset_on(frame, sets)
+        return lambda theta: design @ theta[self.coefficients] + offset(theta)
+
     def _declare(self) -> None:
         generic, personal, others = (
             self.terms["beta"].names,
@@ -104,8 +114,15 @@ class Conditional(Family):
         columns = self._design(self.sample.frame, self.sets).T.copy()
         # Only differences within a case identify the coefficients, so they set the basis and the priors' scale.
         differences = [column - self.sets.mean(column) for column in columns]
+        has_offset = any(terms.formula.offsets for terms in self.terms.values())
         self.regressors = Regressors(
-            "the utilities", names, differences, np.arange(len(self.sample)), self.sample.weights
+            "the utilities",
+            names,
+            differences,
+            np.arange(len(self.sample)),
+            self.sample.weights,
+            offset=self.offset_on(self.sample.frame, self.sets)(np.empty(0)) if has_offset else None,
+            free_offset=self.terms["beta"].free_offset,
         )
         self._levels = columns
         sd, self.parameters = (
@@ -157,7 +174,9 @@ class Conditional(Family):
         ]
 
     def start(self, fit: Fitter) -> Array:
-        return np.zeros(len(self.parameters))
+        theta = np.zeros(len(self.parameters))
+        theta[self.coefficients] = self.regressors.level_coefficients()
+        return theta
 
     def facts(self) -> dict[str, str]:
         sets = self.sets
@@ -181,7 +200,8 @@ class Conditional(Family):
         return lambda utilities, _: utilities - log_sum_exp(utilities, sets.case)[sets.case]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        log_p = self._log_probabilities(self.sets)(theta[self.coefficients] @ self._levels, theta)
+        utilities = theta[self.coefficients] @ self._levels + self.regressors.offsets_at(theta)
+        log_p = self._log_probabilities(self.sets)(utilities, theta)
         order = np.lexsort((log_p + rng.gumbel(size=len(log_p)), self.sets.case))
         chosen = np.zeros(len(log_p))
         chosen[order[np.cumsum(self.sets.sizes) - 1]] = 1
@@ -192,10 +212,10 @@ class Conditional(Family):
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         sets = self.choice_sets(frame)
-        design, log_probabilities = self._design(frame, sets), self._log_probabilities(sets)
+        utilities, log_probabilities = self.utilities_on(frame, sets), self._log_probabilities(sets)
         if what == "latent":
-            return Predictor("the alternative's utility", lambda theta: (design @ theta[self.coefficients])[:, None])
+            return Predictor("the alternative's utility", lambda theta: utilities(theta)[:, None])
         return Predictor(
             "P(the alternative is chosen)",
-            lambda theta: np.exp(log_probabilities(design @ theta[self.coefficients], theta))[:, None],
+            lambda theta: np.exp(log_probabilities(utilities(theta), theta))[:, None],
         )

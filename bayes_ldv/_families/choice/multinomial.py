@@ -44,7 +44,7 @@ class Multinomial(Family):
         self.require_enough_rows()
 
     def segments(self) -> list[Segment]:
-        indices = [Index(self.equation, positions) for positions in self.beta]
+        indices = [Index(self.equation, positions, layer=layer) for layer, positions in enumerate(self.beta)]
         return [
             Segment(
                 LogitChoice(size=len(indices), has_base=True, chosen=slot),
@@ -56,8 +56,8 @@ class Multinomial(Family):
 
     def start(self, fit: Fitter) -> Array:
         theta, counts = np.zeros(len(self.parameters)), tally(self.response, self.sample.frequencies)
-        if self.equation.has_intercept:
-            theta[self.beta[:, 0]] = np.log(counts[self.others] / counts[self.base])
+        for positions, level in zip(self.beta, np.log(counts[self.others] / counts[self.base]), strict=True):
+            theta[positions] = self.equation.level_coefficients(level)
         return theta
 
     def facts(self) -> dict[str, str]:
@@ -72,10 +72,10 @@ class Multinomial(Family):
         return [(utilities + rng.gumbel(size=utilities.shape)).argmax(axis=1).astype(float)]
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
-        design, labels = self.equation.terms.matrix(frame), self.response.labels
+        indices, labels = self.equation.terms.index_on(frame, self.beta), self.response.labels
 
         def utilities(theta: Array) -> Array:
-            return np.insert(theta[self.beta], self.base, 0.0, axis=0) @ design.T
+            return np.insert(indices(theta), self.base, 0.0, axis=0)
 
         if what == "latent":
             return Predictor("each alternative's utility", lambda theta: utilities(theta).T, labels)

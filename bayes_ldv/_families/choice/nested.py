@@ -120,7 +120,7 @@ class Nested(Conditional):
 
     def start(self, fit: Fitter) -> Array:
         """The conditional logit, which is this model with every tau at 1."""
-        theta = np.zeros(len(self.parameters))
+        theta = super().start(fit)
         theta[self.tau] = 1.0
         return fit(self, {self.parameters.labels[position]: 1.0 for position in self.tau}, theta).values
 
@@ -175,6 +175,11 @@ class Nested(Conditional):
     def two_step(self, fit: Fitter) -> Estimate:
         if not len(self.tau) or self._counts.max() == 1:
             raise DataError("No nest has two alternatives in one choice set, so there is no first stage. Use mle().")
+        if self.scaled and self.regressors.offset is not None:
+            raise SpecificationError(
+                "two_step() does not work with offset() in a scaled nested logit: its second stage rescales the "
+                "utilities, and an offset has no coefficient to rescale. Use mle(), or scaled=False."
+            )
         branch = np.unique(
             self.sets.case * len(self.nest_names) + self.nest_of[self.sets.alternative], return_inverse=True
         )[1]

@@ -49,12 +49,12 @@ class _Rows:
         """The indices of the rules that these patterns involve. The others are 0."""
         layout = self.layout
         needed = {k for pattern in patterns for k in layout.seen(pattern)}
-        designs = {k: layout.rules[k].equation.terms.matrix(self.frame) for k in needed}
+        means = {k: layout.variables[k].mean_on(self.frame) for k in needed}
 
         def evaluate(theta: Array) -> Array:
             indices = np.zeros((len(layout.rules), len(self.frame)))
-            for k, design in designs.items():
-                indices[k] = design @ theta[layout.gamma[k]]
+            for k, mean in means.items():
+                indices[k] = mean(theta)
             return indices
 
         return evaluate

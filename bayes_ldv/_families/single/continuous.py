@@ -25,9 +25,12 @@ class LeastSquares:
     """The plain regression that sets the scale of the default priors, and the starting values."""
 
     def __init__(self, name: str, regressors: Regressors, y: Array, *, may_be_exact: bool = False) -> None:
-        self.coefficients, residuals = regressors.regress(y)
         self.centre = regressors.average(y)
-        self.spread = np.sqrt(regressors.average((y - self.centre) ** 2))
+        # The coefficients and the error need explain only what the offset leaves.
+        y = y - regressors.offset_in(regressors.rows)
+        self.coefficients, residuals = regressors.regress(y)
+        self.deviations = y - regressors.average(y)
+        self.spread = np.sqrt(regressors.average(self.deviations**2))
         self.residual_sd = np.sqrt(regressors.average(residuals**2))
         if self.residual_sd <= 1e-13 * np.hypot(self.spread, self.centre):
             if not may_be_exact:
@@ -59,7 +62,7 @@ class Continuous(LatentFamily):
         spread = plain.spread
         if exact.any() and not exact.all():
             spread = max(
-                spread, np.sqrt(np.average((y[exact] - plain.centre) ** 2, weights=self.sample.frequencies[exact]))
+                spread, np.sqrt(np.average(plain.deviations[exact] ** 2, weights=self.sample.frequencies[exact]))
             )
         self._error_sd = plain.residual_sd * spread / plain.spread
         self._declare(widening * spread, plain.centre, self._error_sd)

@@ -28,6 +28,7 @@ class CensoringStep:
     """
 
     def __init__(self, sample: Sample, equation: Equation, y: Array, lower: Array, upper: Array, fit: Fitter) -> None:
+        y, lower, upper = (values - equation.offset_in(slice(None)) for values in (y, lower, upper))
         self._inside = (y > lower) & (y < upper)
         self.rows = np.flatnonzero(self._inside)
         if len(self.rows) == len(y):
