@@ -141,10 +141,10 @@ def _require_same_meaning(first: Result, other: Result, number: int) -> None:
     if [own.labels for own in first.family.responses] != [own.labels for own in other.family.responses]:
         raise DataError(f"Fits 1 and {number} code their responses differently. Use the same values in every data set.")
     for block, terms in other.family.terms.items():
-        if not terms.names:
+        if not terms.values:
             continue
-        expected = first.family.terms[block].matrix(other.family.sample.frame, lenient=True).T
-        for name, own, wanted in zip(terms.names, terms.columns, expected, strict=True):
+        expected = first.family.terms[block].values_on(other.family.sample.frame, lenient=True).T
+        for (name, own), wanted in zip(terms.values.items(), expected, strict=True):
             if (np.abs(own - wanted)[terms.rows] > 1e-9 * np.abs(own[terms.rows]).max()).any():
                 raise SpecificationError(
                     f"The term {name!r} means another thing in fit {number} than in fit 1, as center(), poly() "

@@ -64,8 +64,8 @@ class Shape:
         if self.scale:
             screen.require(self.scale.needs, rows, role="scale=", rows=" in a selected row")
 
-    def equation(self, sample: Sample, rows: Mask | None = None) -> Equation | None:
-        return Equation(self.scale, sample, rows, centred=True) if self.scale else None
+    def equation(self, sample: Sample, rows: Mask | None = None, *, centred: bool = True) -> Equation | None:
+        return Equation(self.scale, sample, rows, centred=centred, intercept=False) if self.scale else None
 
     def refuse_two_steps(self) -> None:
         if self.joint_option:
@@ -101,7 +101,8 @@ class LatentVariable:
         if scale is not None:
             self.scale = scale
             self.delta = parameters.add_coefficients(f"delta{suffix}", scale, _SCALE_SPREAD, unit=1.0)
-            parameters.centre_scale(powers, self.delta, scale.means)
+            if scale.centred:
+                parameters.centre_scale(powers, self.delta, scale.means)
 
     def add_margin(self, parameters: Parameters, shape: Shape, suffix: str = "") -> None:
         if shape.is_flexible:
@@ -111,6 +112,11 @@ class LatentVariable:
         """Both, for a variable whose sd is the block `sigma` with this suffix."""
         self.add_scale(parameters, scale, {f"sigma{suffix}": 1}, suffix)
         self.add_margin(parameters, shape, suffix)
+
+    @property
+    def usual_factor(self) -> float:
+        """What an offset in `scale=` multiplies the error's sd by, in a typical row."""
+        return float(np.exp(self.scale.mean_offset)) if self.scale else 1.0
 
     @property
     def columns(self) -> list[str]:
@@ -125,20 +131,21 @@ class LatentVariable:
     def start_normal(self, theta: Array) -> None:
         """Give the error one spread, and the normal margin."""
         theta[self.delta] = 0.0
+        if self.sigma is not None:
+            theta[self.sigma] /= self.usual_factor
         if self.margin.positions:
             theta[list(self.margin.positions)] = Margin().shape(theta)
 
     def mean_on(self, frame: pd.DataFrame, *, lenient: bool = False) -> Callable[[Array], Array]:
-        design = self.equation.terms.matrix(frame, lenient=lenient)
-        return lambda theta: design @ theta[self.beta]
+        return self.equation.terms.index_on(frame, self.beta, lenient=lenient)
 
     def sd_on(self, frame: pd.DataFrame, *, lenient: bool = False) -> Callable[[Array], Array]:
         """The error's scale: by row, or one number."""
-        design = self.scale.terms.matrix(frame, lenient=lenient) if self.scale else None
+        index = self.scale.terms.index_on(frame, self.delta, lenient=lenient) if self.scale else None
 
         def evaluate(theta: Array) -> Array:
             sigma = np.asarray(1.0 if self.sigma is None else theta[self.sigma])
-            return sigma if design is None else sigma * np.exp(design @ theta[self.delta])
+            return sigma if index is None else sigma * np.exp(index(theta))
 
         return evaluate
 
@@ -161,7 +168,7 @@ class LatentVariable:
         return self.value(theta, mean, sd, side * ndtri_exp(np.logaddexp(log_below, log_share)))
 
     def review(self, theta: Array) -> list[Note]:
-        if not self.scale:
+        if not (self.scale and self.scale.centred and len(self.scale)):
             return []
         log_factor = -float(self.scale.means @ theta[self.delta])
         distance = np.linalg.norm(np.linalg.solve(self.scale.root.T, self.scale.means))

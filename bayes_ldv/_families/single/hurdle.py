@@ -11,7 +11,6 @@ from bayes_ldv._data import responses
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.formulas.parsing import parse
 from bayes_ldv._data.frames import row_name
-from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, SpecificationError, suggestion
 from bayes_ldv._families.base import Family, Fitter, Predictor, count
@@ -44,7 +43,7 @@ class Hurdle(Family):
                 "outcome without a mean. Use amount='truncated', or scale=."
             )
         outcome = parse(formula)
-        rule = parse("~" + formula.split("~", 1)[1] if selection is None else selection, "selection=", responses=0)
+        rule = parse(outcome.regressors_text if selection is None else selection, "selection=", responses=0)
         if own := set(outcome.response.columns) & set(rule.columns):
             raise SpecificationError(
                 f"selection= reads the outcome {own.pop()!r}. Give regressors only, as in '~ age'."
@@ -109,7 +108,7 @@ class Hurdle(Family):
     def start(self, fit: Fitter) -> Array:
         theta, share = np.zeros(len(self.parameters)), self.rule.equation.average(self.selected.astype(float))
         theta[self.amount.beta], theta[self.amount.sigma] = self._plain.coefficients, self._plain.residual_sd
-        theta[self.rule.beta] = ndtri(share) * np.array([name == INTERCEPT for name in self.rule.equation.names])
+        theta[self.rule.beta] = self.rule.equation.level_coefficients(ndtri(share))
         self.amount.start_normal(theta)
         return theta
 

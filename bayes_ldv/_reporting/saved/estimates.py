@@ -110,7 +110,7 @@ def design_moments(family: Family) -> dict[str, list[float]]:
     """The mean and root mean square of each response and regressor, over the rows where it is finite."""
     columns = {f"response[{response.name}]": response.values for response in family.responses}
     for block, terms in family.terms.items():
-        columns |= {f"{block}[{name}]": x[terms.rows] for name, x in zip(terms.names, terms.columns, strict=True)}
+        columns |= {f"{block}[{name}]": x[terms.rows] for name, x in terms.values.items()}
     finite = {label: values[np.isfinite(values)] for label, values in columns.items()}
     return {label: [x.mean(), np.sqrt(np.mean(x**2))] for label, x in finite.items() if len(x)}
 
