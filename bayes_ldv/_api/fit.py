@@ -157,6 +157,9 @@ class Fit[M]:
         level: float = 0.95,
         pattern: Any = None,
         regime: Any = None,
+        equation: str | None = None,
+        given: Any = None,
+        total: bool = False,
         progress: bool = True,
     ) -> pd.DataFrame:
         """A prediction for each row: `estimate`, `se`, `lower` and `upper`, on the data's index.
@@ -175,10 +178,20 @@ class Fit[M]:
         pattern, regime
             In a selection system: the values of the rules to condition on, such as ``[1, None]`` or
             ``{'union': 'yes'}``, and the regime whose outcome to predict.
+        equation
+            In a `system`: the response to predict. By default the last that neither enters nor selects another.
+        given
+            Outcomes of other equations to condition on, such as ``{'union': 'yes'}`` or ``{'grade': [3, 4]}``. Names
+            alone, such as ``['educ']``, mean each row's own values.
+        total
+            By default a response that is a regressor is set to the row's value from outside, which is the structural
+            function and gives direct effects. With True it follows its own equation, which gives total effects.
         progress
             Whether a posterior shows a progress bar in a long wait.
         """
-        quantity = Quantity.of(self._result.family, what, pattern=pattern, regime=regime)
+        quantity = Quantity.of(
+            self._result.family, what, pattern=pattern, regime=regime, equation=equation, given=given, total=total
+        )
         return predict(self._result, quantity, data, level, progress=progress)
 
     def effects(
@@ -196,6 +209,9 @@ class Fit[M]:
         difference: Any = None,
         pattern: Any = None,
         regime: Any = None,
+        equation: str | None = None,
+        given: Any = None,
+        total: bool = False,
         progress: bool = True,
     ) -> pd.DataFrame:
         """Average marginal effects, by variable, through every term and equation that the variable enters.
@@ -206,10 +222,10 @@ class Fit[M]:
 
         Parameters
         ----------
-        what, pattern, regime, progress
+        what, pattern, regime, equation, given, total, progress
             As in `predict`.
         variables
-            Columns of the data; all the regressors by default.
+            Columns of the data; by default all the regressors that the prediction reads.
         at
             ``'means'``, values such as ``{'educ': 12, 'age': [30, 50]}``, or both in a list. Factors have no mean, and
             are averaged over. In choice data, the key ``('cost', 'air')`` sets one alternative's attribute.
@@ -227,7 +243,16 @@ class Fit[M]:
             A column of `by` or `at`, or another level of the index. Each row is then a difference from that level's
             first value, with a test. ``{'city': 1}`` chooses the base, and two names give a difference of differences.
         """
-        quantity = Quantity.of(self._result.family, what, split=split, pattern=pattern, regime=regime)
+        quantity = Quantity.of(
+            self._result.family,
+            what,
+            split=split,
+            pattern=pattern,
+            regime=regime,
+            equation=equation,
+            given=given,
+            total=total,
+        )
         options: dict[str, Any] = {"rows": rows, "level": level, "elasticity": elasticity, "discrete": discrete}
         return effects(self._result, quantity, variables, at, by, difference=difference, progress=progress, **options)
 
@@ -242,13 +267,18 @@ class Fit[M]:
         difference: Any = None,
         pattern: Any = None,
         regime: Any = None,
+        equation: str | None = None,
+        given: Any = None,
+        total: bool = False,
         progress: bool = True,
     ) -> pd.DataFrame:
         """The average prediction, had every row the values in `at`. A list of values gives the points of a curve.
 
         The arguments are those of `effects`. The index has a level for each column in `at` and `by`.
         """
-        quantity = Quantity.of(self._result.family, what, pattern=pattern, regime=regime)
+        quantity = Quantity.of(
+            self._result.family, what, pattern=pattern, regime=regime, equation=equation, given=given, total=total
+        )
         return margins(self._result, quantity, at, by, rows=rows, level=level, difference=difference, progress=progress)
 
     def treatment_effects(
@@ -257,6 +287,9 @@ class Fit[M]:
         control: Any = None,
         by: str | Sequence[str] | None = None,
         *,
+        treatment: str | None = None,
+        equation: str | None = None,
+        what: str | None = None,
         level: float = 0.95,
         difference: Any = None,
         progress: bool = True,
@@ -266,8 +299,13 @@ class Fit[M]:
         ATE averages over everyone. ATT and ATU average over the rows of each regime, given the choices that they made,
         so they include selection on the gain. In a switching model, name a regime by the rule's own value; the later
         value is treated by default. `difference` is as in `effects`.
+
+        In a `system`, `treatment` is a binary or ordered response that leads to the outcome `equation`, and `treated`
+        and `control` are its own values: by default every other level against the lowest. ATT and ATU are over the
+        rows at those two levels. The effects are total ones, on `what` as in `predict`.
         """
-        return treatment_effects(self._result, treated, control, by, level, progress, difference)
+        options: dict[str, Any] = {"treatment": treatment, "equation": equation, "what": what}
+        return treatment_effects(self._result, treated, control, by, level, progress, difference, **options)
 
     def willingness_to_pay(
         self, cost: str, variables: str | Sequence[str] | None = None, *, level: float = 0.95
@@ -369,7 +407,7 @@ class Fit[M]:
         return panels.pooling_test(self._result)
 
     def correlations(self, level: float = 0.95) -> pd.DataFrame:
-        """Is there selection? Each correlation between errors, with its interval and a test that it is 0.
+        """Is there selection, or an endogenous regressor? Each correlation between errors, and a test that it is 0.
 
         The columns are ``estimate``, ``se``, ``lower``, ``upper``, ``statistic`` (chi-square on 1 df), ``pvalue`` and
         ``test``. The test is by likelihood ratio. With robust or clustered standard errors, where that would not hold,
@@ -383,6 +421,7 @@ class Fit[M]:
 
         It gives the rows that inform it, the variables that only its selection equation has with their joint Wald
         statistic, and how nearly the outcome's regressors explain the Mills ratio; then any boundary or second maximum.
+        For an endogenous regressor it gives the instruments and the first-stage F, and says if they are weak.
         """
         return Summary._of(identification_parts(self._result))
 
@@ -413,6 +452,9 @@ class Fit[M]:
         level: float = 0.95,
         pattern: Any = None,
         regime: Any = None,
+        equation: str | None = None,
+        given: Any = None,
+        total: bool = False,
         progress: bool = True,
     ) -> "Figure":
         """The average prediction along one variable, with its interval: the figure of `margins`.
@@ -427,10 +469,12 @@ class Fit[M]:
             The points of the curve. By default its own values or, if there are many, its 1st to 99th percentile.
         slope
             Draw the average effect of one more unit, as `effects` gives it, in place of the prediction.
-        what, at, by, rows, level, pattern, regime, progress
+        what, at, by, rows, level, pattern, regime, equation, given, total, progress
             As in `margins`. Each group, category and value in `at` gets a curve.
         """
-        quantity = Quantity.of(self._result.family, what, pattern=pattern, regime=regime)
+        quantity = Quantity.of(
+            self._result.family, what, pattern=pattern, regime=regime, equation=equation, given=given, total=total
+        )
         options = {"by": by, "rows": rows, "level": level, "progress": progress}
         return curve_figure(self._result, quantity, variable, values, at, slope=slope, **options)
 

@@ -207,7 +207,7 @@ class Model:
         progress: bool = True,
         **effect: Any,
     ) -> Sensitivity:
-        """Does selection change the answer? An ML estimate as a correlation is held at each value of a grid.
+        """Does selection or endogeneity change the answer? An ML estimate as a correlation is held along a grid.
 
         Print the result, or use its ``table``, ``sign_changes``, ``significance_changes`` and ``plot()``.
 

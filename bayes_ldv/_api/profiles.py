@@ -18,6 +18,7 @@ from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._errors import DataWarning, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.recursive.questions import OPTIONS
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array
@@ -27,7 +28,7 @@ from bayes_ldv._reporting.selection.profiles import profile_parts, sensitivity_p
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_EFFECT_OPTIONS = ("what", "at", "by", "rows", "elasticity", "discrete", "split", "pattern", "regime")
+_EFFECT_OPTIONS = ("what", "at", "by", "rows", "elasticity", "discrete", "split", "pattern", "regime", *OPTIONS)
 
 
 class _Printed:

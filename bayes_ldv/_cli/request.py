@@ -12,6 +12,7 @@ from bayes_ldv._api.public import FACTORIES
 from bayes_ldv._cli import examples
 from bayes_ldv._cli.parser import named
 from bayes_ldv._errors import SpecificationError, suggestion
+from bayes_ldv._families.system.entries import KINDS
 
 FORMAT = 1
 # The quick ones first, so that a refusal does not come after a long wait.
@@ -111,6 +112,10 @@ def _formula(family: str, texts: list[str]) -> Any:
         raise SpecificationError(f'{family} needs a formula, as in: bayes-ldv fit {family} "y ~ x" --data FILE')
     if family == "multivariate_probit":
         return texts
+    if family == "system":
+        if lacking := [text for kind, text in map(named, texts) if kind is None]:
+            raise SpecificationError(f'Put each equation\'s kind before its formula, as in "binary={lacking[0]}".')
+        return [{"formula": text, "kind": kind} for kind, text in map(named, texts)]
     by_regime = dict(map(named, texts))
     if family in ("switching", "multi_selection") and None not in by_regime and len(by_regime) == len(texts):
         return by_regime
@@ -146,6 +151,17 @@ def _starting_point(what: str, formulas: list[str]) -> Request:
         raise SpecificationError(f"Cannot use the specification {path}. {error}{hint}") from None
 
 
+def _into_equations(equations: list[dict[str, Any]], flags: dict[str, Any]) -> None:
+    """Hand each flag that is an equation's option to the one equation whose kind takes it."""
+    for key in [key for key in flags if any(key in keys for keys in KINDS.values())]:
+        if len(takers := [each for each in equations if key in KINDS.get(each["kind"], ())]) != 1:
+            raise SpecificationError(
+                f"--{key} must fit exactly one equation, and {len(takers)} of these take it. To say which, write a "
+                "specification: see 'bayes-ldv examples system_iv_tobit_mroz'."
+            )
+        takers[0][key] = flags.pop(key)
+
+
 def request_of(arguments: Namespace) -> Request:
     request = _starting_point(arguments.what, arguments.formulas)
     flags: dict[str, dict[str, Any]] = {table: {} for table in ("model", "survey", *_KEYS)}
@@ -166,6 +182,8 @@ def request_of(arguments: Namespace) -> Request:
         request.mle.pop("cluster", None)
     if "cluster" in flags["mle"]:
         request.mle.pop("cov", None)
+    if arguments.what == "system":
+        _into_equations(request.model["formula"], flags["model"])
     for table, values in flags.items():
         getattr(request, table).update(values)
     _require_estimators(request, flags, "--{flag}")

@@ -60,8 +60,17 @@ def _model_arguments(request: Request, arguments: Namespace) -> tuple[str, dict[
         if default is inspect.Parameter.empty and key not in given:
             name = f"the key {key!r} under [model]" if request.from_file else f"--{_FLAGS.get(key, key)}"
             raise SpecificationError(f"{family} needs {name}. See 'bayes-ldv fit --help'.")
-    # TOML has no None.
-    return family, given | {key: None for key in ("lower", "upper") if given.get(key) in ("none", "None")}
+    return family, _with_no_limits(given)
+
+
+def _with_no_limits(given: Any) -> Any:
+    """TOML has no None, so a limit, of the model or of one of its equations, is the text none."""
+    if not isinstance(given, dict):
+        return [_with_no_limits(each) for each in given] if isinstance(given, list) else given
+    return {
+        key: None if key in ("lower", "upper") and value in ("none", "None") else _with_no_limits(value)
+        for key, value in given.items()
+    }
 
 
 def _model(family: str, frame: pd.DataFrame, given: dict[str, Any], request: Request) -> Model:

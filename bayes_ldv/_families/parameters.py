@@ -227,6 +227,11 @@ class Parameters:
     def matrix_of(self, position: int) -> CorrelationMatrix:
         return next(matrix for matrix in self.matrices if position in matrix.pairs)
 
+    def cutpoints_of(self, block: str) -> Indices:
+        """The cutpoints that stand in for the intercept of a block of coefficients, if any do."""
+        name = "cutpoints" + block.removeprefix("beta")
+        return self.blocks[name].positions if block.startswith("beta") and name in self.blocks else np.arange(0)
+
     def block_of(self, position: int) -> Block:
         return next(block for block in self.blocks.values() if position in block.positions)
 

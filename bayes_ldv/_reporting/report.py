@@ -5,6 +5,7 @@ from functools import partial
 from importlib import metadata
 
 import numpy as np
+import pandas as pd
 
 from bayes_ldv._analysis.checks.loo import loo
 from bayes_ldv._analysis.checks.predictive import DRAWS, predictive_check
@@ -19,6 +20,7 @@ from bayes_ldv._analysis.selection.correlations import informed_correlations
 from bayes_ldv._analysis.selection.profile import profile
 from bayes_ldv._analysis.uncertainty import thinned
 from bayes_ldv._errors import LdvWarning, SpecificationError, listing, warn
+from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import FIXED
 from bayes_ldv._families.links import PROBIT
 from bayes_ldv._inference.result import METHOD_NAMES, Result
@@ -107,14 +109,28 @@ def _effects(result: Result, level: float, *, progress: bool) -> Iterator[str]:
         is_panel(result) and getattr(result.family, "link", PROBIT) is not PROBIT
     )
     used = thinned(result, _EFFECT_DRAWS) if is_slow else result
-    table = effects(used, Quantity.of(result.family, None), level=level, progress=progress)
+    for quantity in _reported_quantities(result.family):
+        yield _effect_table(
+            effects(used, quantity, level=level, progress=progress), level, is_thinned=used is not result
+        )
+
+
+def _reported_quantities(family: Family) -> list[Quantity]:
+    """The default, or in a system that of each equation which has a regressor."""
+    if not (default := Quantity.of(family, None)).question:
+        return [default]
+    each = [Quantity.of(family, None, equation=name) for name in default.question.equations.names]
+    return [quantity for quantity in each if quantity.question and quantity.question.variables]
+
+
+def _effect_table(table: pd.DataFrame, level: float, *, is_thinned: bool) -> str:
     flat, keys = table.reset_index(), [*table.index.names, *["contrast"] * ("contrast" in table)]
     columns = {key: (key, str) for key in keys[1:]} | {"estimate": ("estimate", number), "se": ("se", number)}
     grid = frame_grid(flat.set_index(keys[0]), columns | interval_columns(level, number), keys[0])
     text = f"The average {table.attrs['quantity']}: for one more unit of a number, or for a level against the first."
     text += f" {table.attrs['caveat']}." if "caveat" in table.attrs else ""
-    text += f" It uses {_EFFECT_DRAWS:,} of the draws; effects() uses them all." * (used is not result)
-    yield _html([Paragraph(text), Grid(grid.header, grid.rows, left=len(keys))])
+    text += f" It uses {_EFFECT_DRAWS:,} of the draws; effects() uses them all." * is_thinned
+    return _html([Paragraph(text), Grid(grid.header, grid.rows, left=len(keys))])
 
 
 def _predictive(result: Result, level: float, *, progress: bool) -> Iterator[str]:

@@ -43,8 +43,8 @@ def cluster_specific(family: Family, names: list[str]) -> list[str]:
         columns = factors_by_column(terms)
         at_base = [factors - own for factors in columns.values() if factors & own]
         found.update(positions_of(family, block, [name for name in columns if columns[name] - own in at_base]))
-        if set() in at_base and block == "beta":
-            found |= set(np.flatnonzero(parameters.kinds == "ordered").tolist())
+        if set() in at_base and block.startswith("beta"):
+            found.update(parameters.cutpoints_of(block).tolist())
         elif set() in at_base and block == "delta":
             found |= set(np.flatnonzero(parameters.gain[0]).tolist())
     return [parameters.labels[k] for k in sorted(found)]

@@ -10,8 +10,7 @@ import pandas as pd
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, DataError, SpecificationError, warn
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.selection.system import SelectionSystem
-from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.single.continuous import Continuous
 from bayes_ldv._families.single.hurdle import Hurdle
 from bayes_ldv._inference.result import Result
@@ -182,7 +181,6 @@ def _same(one: pd.Series, other: pd.Series) -> bool:
 def _has_density(family: Family) -> Mask:
     if isinstance(family, Continuous):
         return family.low == family.high
-    exact = np.zeros(len(family.sample), dtype=bool)
-    for regime in family.layout.regimes if isinstance(family, SelectionSystem) else ():
-        exact[regime.equation.rows] = True
-    return family.selected if isinstance(family, Tobit3 | Hurdle) else exact
+    if isinstance(family, JointFamily):
+        return family.has_density
+    return family.selected if isinstance(family, Hurdle) else np.zeros(len(family.sample), dtype=bool)

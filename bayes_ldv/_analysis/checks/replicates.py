@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,13 +12,16 @@ from bayes_ldv._data.equation import Equation
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.latent.observed import ABSENT
+from bayes_ldv._families.recursive.outcomes import CensoredOutcome, IntervalOutcome, Outcome
 from bayes_ldv._families.selection.patterns import UNSEEN
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._families.single.binary import Binary
 from bayes_ldv._families.single.censored import Tobit
-from bayes_ldv._families.single.continuous import Interval
+from bayes_ldv._families.single.continuous import Interval, common_brackets
 from bayes_ldv._families.single.hurdle import Hurdle
+from bayes_ldv._families.system.family import System
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # Both take the responses, and the sample's row that each entry belongs to, since weights repeat rows.
@@ -45,6 +48,8 @@ class Plan:
 def plan(family: Family) -> Plan:
     if isinstance(family, SelectionSystem):
         return _selection(family)
+    if isinstance(family, System):
+        return _system(family)
     if isinstance(family, Tobit3):
         return _tobit3(family)
     if isinstance(family, Hurdle):
@@ -129,18 +134,22 @@ def _tobit(family: Tobit) -> Plan:
 
 
 def _interval(family: Interval) -> Plan:
-    brackets = np.unique(np.column_stack([family.low, family.high]), axis=0)
-    if (family.low == family.high).any() or any(earlier[1] > later[0] for earlier, later in pairwise(brackets)):
+    if (statistics := _bracket_shares("", family.low, family.high)) is None:
         raise SpecificationError(
             "A predictive check needs to know how a new outcome would be recorded, and these rows do not share one set "
             "of brackets. If the outcome is censored at known limits, use tobit() with columns for lower= and upper=."
         )
+    return Plan(lambda values, _: statistics(values[0]))
 
-    def statistics(values: list[Array], _: Indices) -> dict[str, float]:
-        lows = np.where(np.isnan(values[0]), -np.inf, values[0])
-        return {f"share from {low:g} to {high:g}": np.mean(lows == low) for low, high in brackets}
 
-    return Plan(statistics)
+def _bracket_shares(name: str, low: Array, high: Array) -> Callable[[Array], dict[str, float]] | None:
+    """From the lower ends, the share in each bracket. None unless the rows share one set of brackets."""
+    if (low == high).any() or (brackets := common_brackets(low, high)) is None:
+        return None
+    return lambda lows: {
+        f"share {name}from {low:g} to {high:g}": np.mean(np.where(np.isnan(lows), -np.inf, lows) == low)
+        for low, high in brackets
+    }
 
 
 def _is_known(equation: Equation, family: Family) -> bool:
@@ -210,3 +219,67 @@ def _selection(family: SelectionSystem) -> Plan:
     # Bins made from an observed response would sort the data's events, and not those of a replicate that draws it anew.
     binned = [k for k in rules if not set(layout.rules[k].equation.terms.formula.columns) & set(endogenous(family))]
     return Plan(statistics, [calibration(k) for k in binned], [_unchecked(name) for name in dict.fromkeys(left_out)])
+
+
+def _outcome_statistics(outcome: Outcome) -> Callable[[Array, Indices], dict[str, float]] | None:
+    """From the values and states in the rows that have the response."""
+    if isinstance(outcome, IntervalOutcome):
+        shares = _bracket_shares(f"{outcome.name} ", *outcome.ends)
+        return None if shares is None else lambda y, _: shares(y)
+    words = dict(enumerate(outcome.state_words))
+    if outcome.kind != "ordered":
+        del words[0 if outcome.exact is None else outcome.exact]
+    if isinstance(outcome, CensoredOutcome):
+        limits = {0: outcome.limits.lower, 2: outcome.limits.upper}
+        words = {state: own for state, own in words.items() if limits[state] is not None}
+
+    def statistics(y: Array, states: Indices) -> dict[str, float]:
+        shares = {f"share {own}": (states == state).sum() / len(states) for state, own in words.items()}
+        name = f"uncensored {outcome.name}" if words else outcome.name
+        return shares | ({} if outcome.exact is None else _shape(name, y[states == outcome.exact]))
+
+    return statistics
+
+
+def _system(family: System) -> Plan:
+    """Each response by itself, and the correlation of each pair where both are seen."""
+    equations, frame, outcomes = family.equations, family.sample.frame, family.equations.outcomes
+    starts = np.cumsum([0, *(len(outcome.responses) for outcome in outcomes)])
+    known = [k for k in range(len(outcomes)) if equations.can_be_drawn(k)]
+    each = {k: own for k in known if (own := _outcome_statistics(outcomes[k]))}
+    # Of the frame, only limits are read.
+    limits = frame[list({name for outcome in outcomes for name in outcome.inputs})]
+
+    def states_of(k: int, values: list[Array], rows: Indices) -> Indices:
+        return outcomes[k].states(values[starts[k] : starts[k + 1]], limits.iloc[rows])
+
+    def statistics(values: list[Array], rows: Indices) -> dict[str, float]:
+        found: dict[str, float] = {}
+        for k, own in each.items():
+            seen = (states := states_of(k, values, rows)) != ABSENT
+            found |= {f"share with {outcomes[k].name}": seen.mean()} if equations.gates[k].keepers else {}
+            found |= own(values[starts[k]][seen], states[seen])
+        for j, k in combinations(each, 2):
+            pair = np.array([values[starts[j]], values[starts[k]]])
+            if (pair := pair[:, np.isfinite(pair).all(axis=0)]).shape[1] > 2 and np.ptp(pair, axis=1).all():
+                found[f"correlation of {outcomes[j].name} and {outcomes[k].name}"] = np.corrcoef(pair)[0, 1]
+        return found
+
+    def calibration(k: int) -> Calibration:
+        probability = family.predictor(frame, "probability", equation=equations.names[k])
+        states = np.arange(len(probability.outputs)) if probability.outputs else [1]
+        name = f"each level of {outcomes[k].name}" if probability.outputs else outcomes[k].state_words[1]
+        return Calibration(
+            name, lambda values, rows: states_of(k, values, rows)[:, None] == states, probability.evaluate
+        )
+
+    # Bins made from an observed response would sort the data's events, and not those of a replicate that draws it anew.
+    whole = [k for k in each if (equations.states[k] != ABSENT).all() and not equations.recursion.parents[k]]
+    remarks = [
+        f"{outcome.name} is not checked: its rows do not share one set of brackets."
+        if k in known
+        else _unchecked(outcome.name)
+        for k, outcome in enumerate(outcomes)
+        if k not in each
+    ]
+    return Plan(statistics, [calibration(k) for k in whole if "probability" in outcomes[k].quantities], remarks)

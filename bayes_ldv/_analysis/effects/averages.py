@@ -15,6 +15,7 @@ from bayes_ldv._analysis.effects.evaluation_rows import (
     is_attribute,
     may_be_empty,
     populations,
+    read_at,
     regressors_of,
     require_regressor,
 )
@@ -118,7 +119,7 @@ class Averages:
             multiplier = np.nan_to_num(x / (ends[1] - ends[0]))
             if sets is not None and where is not None:
                 multiplier = np.bincount(sets.case, multiplier * where)[sets.case]
-        low, high = (self.quantity.on(population.with_value(name, end, where)).evaluate for end in ends)
+        low, high = (self.quantity.holding(name).on(population.with_value(name, end, where)).evaluate for end in ends)
         in_logs, multiplier = self.form.startswith("ey"), multiplier[:, None]
 
         def by_row(theta: Array) -> Array:
@@ -161,13 +162,14 @@ def _form(elasticity: Any, quantity: Quantity) -> str:
     return form
 
 
-def _moves(family: Family, variables: Any, discrete: Any, form: str) -> Iterator[_Move]:
+def _moves(quantity: Quantity, variables: Any, discrete: Any, form: str) -> Iterator[_Move]:
+    family, question = quantity.family, quantity.question
     if not isinstance(discrete, bool | Mapping):
         raise SpecificationError(f"discrete= takes True, or values such as {{'educ': (12, 16)}}, not {discrete!r}.")
     if form.endswith("ex") and discrete:
         raise SpecificationError("A discrete change has no elasticity in x. Use elasticity='eydx', or leave one out.")
     variables = column_names(variables, family.sample.frame.copy(deep=False), "variables=", family.sample.kept)
-    names = regressors_of(family) if variables is None else distinct(variables)
+    names = distinct(variables) if variables is not None else question.variables if question else regressors_of(family)
     for name in names:
         require_regressor(family, name, "variables=")
     for name in discrete if isinstance(discrete, Mapping) else ():
@@ -198,6 +200,14 @@ def _effect(averages: Averages, move: _Move) -> Average:
         # One equation has never seen this level.
         averages.problems.append(f"The contrast {move.change.label} of {listing([move.name])} is NaN. {error}")
         return averages.mean_of(lambda theta: np.nan * averages.predictor.evaluate(theta))
+
+
+def _at(quantity: Quantity, part: Result, at: Any) -> Quantity:
+    means, values = read_at(at)
+    own = replace(quantity, family=part.family).holding(*values)
+    if means and own.question and own.question.own_values:
+        raise SpecificationError("at='means' leaves no row whose own values given= could use. Give it values.")
+    return own
 
 
 def _level(averages: Averages) -> Average:
@@ -243,14 +253,14 @@ def effects(
     form = _form(elasticity, quantity)
 
     def build(part: Result, problems: list[str]) -> tuple[Iterable[Piece], int]:
-        if not (moves := list(_moves(part.family, variables, discrete, form))):
+        own = _at(quantity, part, at)
+        if not (moves := list(_moves(own, variables, discrete, form))):
             raise SpecificationError(
                 "There is no variable here whose effect can be given. Check the formula and variables=."
             )
-        own = replace(quantity, family=part.family)
         everywhere = populations(own, rows, by, at)
         derivatives = [move.name for move in moves if isinstance(move.change, Number) and form == "dydx"]
-        shortcut = IndexSlopes(part.family, own.what, [] if is_asked(difference) else derivatives)
+        shortcut = IndexSlopes(own, [] if is_asked(difference) else derivatives)
         each = (Averages(part, own, population, form) for population in everywhere)
         pieces = (piece for averages in each for piece in _effect_pieces(averages, moves, shortcut, problems))
         return pieces, len(everywhere) * (len(moves) - len(shortcut.names) + bool(shortcut.names))
@@ -276,7 +286,7 @@ def margins(
     progress: bool = True,
 ) -> pd.DataFrame:
     def build(part: Result, problems: list[str]) -> tuple[Iterable[Piece], int]:
-        own = replace(quantity, family=part.family)
+        own = _at(quantity, part, at)
         everywhere = populations(own, rows, by, at, show_all=True)
         return (_margin_piece(Averages(part, own, each), problems) for each in everywhere), len(everywhere)
 

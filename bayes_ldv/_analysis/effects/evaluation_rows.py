@@ -22,6 +22,7 @@ from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.sets import ChoiceSets
+from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.selection.patterns import NO_REGIME, completions
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._families.selection.tobit3 import Tobit3
@@ -109,6 +110,8 @@ def distinct(given: Any) -> list[Any]:
 
 def other_inputs(family: Family) -> list[str]:
     """The columns beside the regressors that a prediction reads."""
+    if isinstance(family, JointFamily):
+        return [name for outcome in family.equations.outcomes for name in outcome.inputs]
     limits = family.limits.columns if isinstance(family, Limited) else []
     return limits + ([trials] if (trials := getattr(family, "trials_column", None)) else [])
 
@@ -221,6 +224,8 @@ class EvaluationRows:
 
 def _selected(quantity: Quantity) -> Mask:
     family, options = quantity.family, quantity.options
+    if quantity.question:
+        return quantity.question.selected
     if isinstance(family, Tobit | Tobit3 | Hurdle):
         return family.uncensored if isinstance(family, Tobit) else family.selected
     if not isinstance(family, SelectionSystem):

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_ldv._analysis.effects.evaluation_rows import other_inputs
+from bayes_ldv._analysis.effects.predictions import Quantity, endogenous
 from bayes_ldv._analysis.uncertainty import Function, slopes
 from bayes_ldv._data.regressors import INTERCEPT
-from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._numerics.compiler import Array, Indices
 
@@ -22,12 +22,15 @@ _STEP = 1e-4
 class IndexSlopes:
     """`names` are those of the candidates to which the shortcut applies."""
 
-    def __init__(self, family: Family, what: str, candidates: Sequence[str]) -> None:
+    def __init__(self, quantity: Quantity, candidates: Sequence[str]) -> None:
+        family, question = quantity.family, quantity.question
         self._parameters = parameters = family.parameters
         # Each index, as its terms, their positions, and the move in the parameters that raises it by 1 in every row.
         indices: list[tuple[list[str], Indices, Array]] = []
         # A limit or a number of trials also moves the quantity directly.
         excluded = set(candidates if isinstance(family, Conditional) else other_inputs(family))
+        # To move a response is also to cut it off from its own equation.
+        excluded.update(endogenous(family) if question and not question.is_structural else ())
         for block, terms in family.terms.items():
             if not terms.names or isinstance(family, Conditional):
                 continue
@@ -38,8 +41,8 @@ class IndexSlopes:
                 shift = np.zeros(len(parameters))
                 if INTERCEPT in terms.names:
                     shift[positions[terms.names.index(INTERCEPT)]] = 1
-                elif block == "beta" and "cutpoints" in parameters.blocks and what != "latent":
-                    shift[parameters.blocks["cutpoints"].positions] = -1
+                elif len(cutpoints := parameters.cutpoints_of(block)) and quantity.what != "latent":
+                    shift[cutpoints] = -1
                 else:
                     excluded.update(terms.formula.columns)
                 indices.append((terms.names, positions, shift))

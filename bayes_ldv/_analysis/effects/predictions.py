@@ -1,6 +1,7 @@
 """Predictions row by row."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.multinomial import Multinomial
 from bayes_ldv._families.links import LOGIT, PROBIT, Link
+from bayes_ldv._families.recursive.family import JointFamily
+from bayes_ldv._families.recursive.questions import OPTIONS, Question
 from bayes_ldv._families.single.binary import Binary
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
@@ -31,7 +34,8 @@ def endogenous(family: Family) -> list[str]:
 def _refusal(family: Family, option: str, audience: str) -> SpecificationError:
     if names := endogenous(family):
         return SpecificationError(
-            f"{option} does not apply here, since {listing(names)} is both a response and a regressor. Leave it out."
+            f"{option} does not apply here, since {listing(names)} is both a response and a regressor. Leave it out"
+            + (", or use given= and total=." if "given" in family.prediction_options else ".")
         )
     return SpecificationError(f"{option} is for {audience}, not {family.title}. Leave it out.")
 
@@ -57,6 +61,19 @@ class Quantity:
     @classmethod
     def of(cls, family: Family, what: str | None, *, split: bool = False, **options: Any) -> "Quantity":
         given = {name: value for name, value in options.items() if value is not None}
+        given = {name: value for name, value in given.items() if name != "total" or value is not False}
+        if refused := [f"{name}=" for name in OPTIONS if name in given and name not in family.prediction_options]:
+            raise SpecificationError(
+                f"{' and '.join(refused)} is for system(), multivariate_probit(), and selection models with normal "
+                f"errors in which a response is a regressor. {family.title} is none of those. Leave it out."
+            )
+        if question := cls(family, what or "", given).question:
+            if others := [f"{name}=" for name in given if name not in OPTIONS] + ["split=True"] * split:
+                raise SpecificationError(
+                    f"{others[0]} does not apply to one equation of a system. Choose that with equation=, condition "
+                    "with given=, and compare total=True with the default for what runs through other responses."
+                )
+            return cls(family, question.what, given)
         if refused := [f"{name}=" for name in given if name not in family.prediction_options]:
             raise _refusal(family, " and ".join(refused), "models with binary selection rules")
         if what is not None and (not isinstance(what, str) or what not in family.quantities):
@@ -73,6 +90,20 @@ class Quantity:
         default = "conditional" if given and family.quantities[0] == "mean" else family.quantities[0]
         return cls(family, what or default, given)
 
+    @cached_property
+    def question(self) -> Question | None:
+        """What it asks, if it is about one chosen equation."""
+        family, options = self.family, {name: self.options[name] for name in (*OPTIONS, "held") if name in self.options}
+        if isinstance(family, JointFamily) and (options or family.only_by_equation):
+            return Question.read(family.equations, self.what or None, **options)
+        return None
+
+    def holding(self, *names: Any) -> "Quantity":
+        """The same, once the user has set these columns: a response among them no longer follows its equation."""
+        if self.question is None:
+            return self
+        return replace(self, options=self.options | {"held": (*self.options.get("held", ()), *names)})
+
     def require_valid(self, theta: Array) -> None:
         """Two steps can give a negative sigma, which would turn probabilities round."""
         parameters = self.family.parameters
@@ -83,6 +114,8 @@ class Quantity:
             )
 
     def on(self, frame: pd.DataFrame) -> Predictor:
+        if self.question:
+            return self.question.predictor(frame)
         predictor = self.family.predictor(frame, self.what, **self.options)
         if self.what != "parts":
             return predictor

@@ -47,13 +47,13 @@ def carried_over(small: Family, point: Array, large: Family) -> Array:
         if len(old) != len(new) or not np.isfinite(index).all():
             continue
         # Cutpoints absorb a constant, and in a choice between alternatives it cancels.
-        if absorbs := block == "beta" and ("cutpoints" in parameters.blocks or large.unit_name == "case"):
+        cutpoints = parameters.cutpoints_of(block)
+        if len(cutpoints) or (block == "beta" and large.unit_name == "case"):
             design = np.column_stack([design, np.ones(len(design))])
         sizes = np.linalg.norm(design, axis=0)
         solution = np.linalg.lstsq(design / sizes, index)[0].T / sizes
         theta[new] = solution[:, : len(terms.names)]
-        if absorbs and "cutpoints" in parameters.blocks:
-            theta[parameters.blocks["cutpoints"].positions] -= solution[0, -1]
+        theta[cutpoints] -= solution[0, -1]
     return large.as_own(small, theta)
 
 

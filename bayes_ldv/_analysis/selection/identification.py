@@ -6,13 +6,17 @@ import numpy as np
 
 from bayes_ldv._analysis.chi_square import TestResult, joint_test
 from bayes_ldv._data.equation import Equation
-from bayes_ldv._families.selection.exclusion import excluded_columns
+from bayes_ldv._families.latent.observed import ABSENT
+from bayes_ldv._families.latent.variable import LatentVariable
+from bayes_ldv._families.recursive.exclusion import excluded_columns
+from bayes_ldv._families.recursive.family import JointFamily
+from bayes_ldv._families.recursive.instruments import FirstStage
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.patterns import UNSEEN
 from bayes_ldv._families.selection.system import SelectionSystem
-from bayes_ldv._families.selection.tobit3 import Tobit3
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.truncation import log_mass_and_mean
 
 
 @dataclass(frozen=True)
@@ -33,21 +37,75 @@ class Exclusion:
 
 
 @dataclass(frozen=True)
+class Instrumented:
+    """An endogenous regressor's first stage, and the fit's own Wald test of the instruments in its equation."""
+
+    regressor: str
+    stage: FirstStage
+    test: TestResult | None
+
+
+@dataclass(frozen=True)
 class Source:
     position: int
     # The weighted number of rows that show both errors.
     rows: float
     exclusion: Exclusion | None = None
+    instruments: Instrumented | None = None
+    # Whether a censored response selects, so that the selected rows show the size of its error.
+    shows_error: bool = False
 
 
 def sources(result: Result) -> list[Source]:
     result.refuse_pooled("identification()")
     family = result.family
-    if isinstance(family, Tobit3):
-        return [Source(family.rho, float(family.sample.frequencies @ family.selected))]
-    if not isinstance(family, SelectionSystem):
+    if not isinstance(family, JointFamily):
         return []
-    return [_source(result, family.layout, position) for position in family.parameters.pairs]
+    found = [
+        _source(result, family.layout, k) if isinstance(family, SelectionSystem) else _of_pair(result, family, k)
+        for k in family.parameters.pairs
+    ]
+    return [replace(source, instruments=_instrumented(result, family, source.position)) for source in found]
+
+
+def _instrumented(result: Result, family: JointFamily, position: int) -> Instrumented | None:
+    j, k = family.equations.link(position)
+    outcome = family.equations.outcomes[j]
+    # A response that selects an equation is the same in all of its rows, or shows its own error there.
+    if j not in family.equations.recursion.parents[k] or (outcome.exact and j in family.equations.gates[k].keepers):
+        return None
+    tested = _excluded(outcome.variable, family.equations.outcomes[k].variable.equation)[1]
+    statistic = _wald(result, tested)
+    test = None if np.isnan(statistic) else joint_test("Wald test", "", statistic, len(tested), result.estimate.df)
+    return Instrumented(outcome.name, family.instruments.first_stages[j, k], test)
+
+
+def _excluded(variable: LatentVariable, outcome: Equation) -> tuple[list[str], Indices]:
+    """The variables that an outcome's equation lacks, and the positions of their coefficients."""
+    excluded = excluded_columns(variable.equation, outcome)
+    return list(excluded), variable.beta[sorted(set().union(*excluded.values()))]
+
+
+def _exclusion(result: Result, rule: str, variable: LatentVariable, outcome: Equation, mills_r2: float) -> Exclusion:
+    variables, tested = _excluded(variable, outcome)
+    return Exclusion(rule, variables, _wald(result, tested), len(tested), mills_r2, result.estimate.df)
+
+
+def _of_pair(result: Result, family: JointFamily, position: int) -> Source:
+    equations, frequencies, theta = family.equations, family.sample.frequencies, result.theta
+    j, k = equations.link(position)
+    rule, outcome = equations.outcomes[j], equations.outcomes[k].variable.equation
+    source = Source(position, float(frequencies[np.intersect1d(rule.variable.equation.rows, outcome.rows)].sum()))
+    if j not in equations.gates[k].keepers or position in family.parameters.hidden:
+        return source
+    if rule.exact is not None:
+        return replace(source, shows_error=True)
+    frame, states = family.sample.frame.iloc[outcome.rows], equations.states[j][outcome.rows]
+    ends = np.array([(own.low, own.high) for own in rule.stretches(frame)(theta)])[states].T
+    mean, sd = rule.variable.moments(frame, lenient=True)(theta)
+    ratios = np.where(states == ABSENT, 0.0, log_mass_and_mean(*((ends - mean) / sd))[1])
+    r2 = _explained(outcome, ratios[None], 0, frequencies)
+    return replace(source, exclusion=_exclusion(result, rule.name, rule.variable, outcome, r2))
 
 
 def _source(result: Result, layout: Layout, position: int) -> Source:
@@ -61,12 +119,9 @@ def _source(result: Result, layout: Layout, position: int) -> Source:
     is_gate = len(outcome.rows) == len(rows) and len(np.unique(rule.response.values[rows])) == 1
     if position in layout.parameters.hidden or (later < m and not is_gate):
         return source
-    excluded = excluded_columns(rule.equation, outcome)
-    variables, tested = list(excluded), layout.gamma[k][sorted(set().union(*excluded.values()))]
     ratios = _mills_ratios(layout, result.theta, outcome.rows, only=k if later < m else None)
     r2 = _explained(outcome, ratios, k, frequencies)
-    exclusion = Exclusion(rule.response.name, variables, _wald(result, tested), len(tested), r2, result.estimate.df)
-    return replace(source, exclusion=exclusion)
+    return replace(source, exclusion=_exclusion(result, rule.response.name, layout.variables[k], outcome, r2))
 
 
 def _wald(result: Result, positions: Indices) -> float:

@@ -93,10 +93,34 @@ class Equations:
         ]
         return (" or " if len(keepers) == 1 else ", or ").join(cells)
 
+    def link(self, position: int) -> tuple[int, int]:
+        """The two equations of a correlation: first the one whose response enters or selects the other, if one does."""
+        j, k = self.parameters.pairs[position]
+        return (j, k) if j in (*self.recursion.parents[k], *self.gates[k].keepers) else (k, j)
+
+    def meaning(self, position: int) -> str | None:
+        """What it says about the model if a correlation is 0."""
+        j, k = self.link(position)
+        first, second = self.outcomes[j].name, self.outcomes[k].name
+        found = [f"{first} is exogenous in the equation of {second}"] * (j in self.recursion.parents[k])
+        found += [f"{first} does not select on the error of {second}"] * (j in self.gates[k].keepers)
+        return " and ".join(found) or None
+
     @cached_property
     def _order(self) -> list[int]:
         needs = {k: [*self.recursion.parents[k], *gate.keepers] for k, gate in enumerate(self.gates)}
         return list(TopologicalSorter(needs).static_order())
+
+    def can_be_drawn(self, k: int) -> bool:
+        """Whether the outside regressors of a response, and of all that lead to it, are known where it may be seen."""
+        outcome, gate, frame = self.outcomes[k], self.gates[k], self.sample.frame
+        parents = self.recursion.parents[k]
+        # Any value that a response has in this equation will do in place of a new one.
+        first = frame.iloc[np.full(len(frame), outcome.variable.equation.rows[0])]
+        frame = frame.assign(**{name: first[name].array for j in parents for name in self.outcomes[j].sources})
+        mean, sd = outcome.variable.moments(frame, lenient=True)(np.zeros(len(self.parameters)))
+        is_known = np.isfinite(mean + sd) & frame[outcome.inputs].notna().all(axis=1).to_numpy()
+        return bool((is_known | gate.unexplained).all()) and all(map(self.can_be_drawn, [*parents, *gate.keepers]))
 
     def draw(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         """New values of every outcome's responses, empty wherever the new values of others close its gate."""

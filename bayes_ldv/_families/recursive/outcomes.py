@@ -51,6 +51,11 @@ class Outcome:
         return [self.response]
 
     @property
+    def sources(self) -> list[str]:
+        """The columns that the response is made from."""
+        return [name for end in self.variable.equation.terms.formula.responses for name in end.columns]
+
+    @property
     def inputs(self) -> list[str]:
         """The columns beside the regressors that its stretches read."""
         return []

@@ -1,6 +1,6 @@
 """What a user asks about one equation: `what`, `equation=`, `given=` and `total=`, checked and put into words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.recursive.equations import Equations, States, together
 from bayes_ldv._families.recursive.expectation import Expectation, Request
 from bayes_ldv._families.recursive.outcomes import Outcome
-from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 OPTIONS = ("equation", "given", "total")
 # How many rows are evaluated together, by how many responses take nodes.
@@ -40,8 +40,15 @@ class Question:
 
     @classmethod
     def read(
-        cls, equations: Equations, what: Any, equation: Any = None, given: Any = None, total: Any = False
+        cls,
+        equations: Equations,
+        what: Any,
+        equation: Any = None,
+        given: Any = None,
+        total: Any = False,
+        held: Sequence[str] = (),
     ) -> "Question":
+        """`held` names the columns that the user has set. Later equations take a response among them as set."""
         target = equations.find(equation)
         outcome = equations.outcomes[target]
         offered = list(dict.fromkeys([*outcome.quantities, *["conditional"] * bool(equations.gates[target].keepers)]))
@@ -52,22 +59,30 @@ class Question:
             )
         if not isinstance(total, bool | np.bool_):
             raise SpecificationError(f"total= takes True or False, not {total!r}.")
-        return cls(equations, target, what or offered[0], _read_given(equations, target, given), bool(total))
-
-    def holding(self, name: str) -> "Question":
-        """The same, once the user has set a column. If it is a response, later equations take it as set."""
-        named = {k for k, each in enumerate(self.equations.outcomes) if name in _sources(each)}
-        if any(self.given.get(k, ()) is None for k in named):
+        fixed = frozenset(k for k, each in enumerate(equations.outcomes) if set(held) & set(each.sources))
+        question = cls(equations, target, what or offered[0], _read_given(equations, target, given), bool(total), fixed)
+        if clashes := [name for name in held if name in question.own_values]:
             raise SpecificationError(
-                f"{name!r} cannot be set or moved while given= conditions on each row's own value of it. Give it a "
-                f"value, as in given={{{name!r}: ...}}, or leave it out of given=."
+                f"{clashes[0]!r} cannot be set or moved while given= conditions on each row's own value of it. Give it "
+                f"a value, as in given={{{clashes[0]!r}: ...}}, or leave it out of given=."
             )
-        return replace(self, held=self.held | named)
+        return question
 
     @property
     def own_values(self) -> list[str]:
         """The columns of responses whose values in each row are conditioned on."""
-        return [name for k, own in self.given.items() if own is None for name in _sources(self.equations.outcomes[k])]
+        return [name for k, own in self.given.items() if own is None for name in self.equations.outcomes[k].sources]
+
+    @property
+    def is_structural(self) -> bool:
+        """Whether no other equation takes part."""
+        return len(self._outline.order) == 1
+
+    @property
+    def selected(self) -> Mask:
+        """The sample's rows in which the response is seen, and not censored."""
+        states, exact = self.equations.states[self.target], self._outcome.exact
+        return states != ABSENT if exact is None else states == exact
 
     @property
     def _outcome(self) -> Outcome:
@@ -110,11 +125,11 @@ class Question:
         """The columns that it changes with."""
         outcomes = self.equations.outcomes
         names = [name for k in self._outline.order[::-1] for name in outcomes[k].variable.columns]
-        return [name for name in dict.fromkeys(names) if name not in [*self.own_values, *_sources(self._outcome)]]
+        return [name for name in dict.fromkeys(names) if name not in [*self.own_values, *self._outcome.sources]]
 
     @property
-    def description(self) -> str:
-        equations, outcome, outline = self.equations, self._outcome, self._outline
+    def quantity(self) -> str:
+        equations, outcome = self.equations, self._outcome
         conditions = [_given_words(equations.outcomes[k], own) for k, own in self.given.items()]
         if self.what == "conditional":
             conditions.append(
@@ -127,11 +142,20 @@ class Question:
             text = f"P({f'{outcome.name} = category' if outcome.kind == 'ordered' else outcome.state_words[1]}{bar})"
         if equations.gates[self.target].keepers and not conditions:
             text += " whether or not it is seen"
-        parents = dict.fromkeys(j for k in outline.order for j in equations.recursion.parents[k])
-        if others := [equations.outcomes[j].name for j in parents if j not in self.given and j != self.target]:
-            names = " and ".join(others)
-            text += f" (total: through {names})" if self.total else f" (structural: {names} set from outside)"
         return text
+
+    @property
+    def description(self) -> str:
+        """The quantity, and what becomes of the responses among its regressors."""
+        equations, outline, text = self.equations, self._outline, self.quantity
+        parents = dict.fromkeys(j for k in outline.order for j in equations.recursion.parents[k])
+        others = [j for j in parents if j not in self.given and j != self.target]
+        remarks = [
+            words.format(" and ".join(names))
+            for words, is_held in (("{} set from outside", True), ("in total, through {}", False))
+            if (names := [equations.outcomes[j].name for j in others if (j in outline.held) == is_held])
+        ]
+        return f"{text} ({'; '.join(remarks)})" if remarks else text
 
     def _known(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[int, Array], dict[int, Indices]]:
         """The frame with the given numbers in it, the value of each response that has one, and its state, by row."""
@@ -197,10 +221,6 @@ class Question:
             return values
 
         return Predictor(self.description, evaluate, labels)
-
-
-def _sources(outcome: Outcome) -> list[str]:
-    return [name for end in outcome.variable.equation.terms.formula.responses for name in end.columns]
 
 
 def _read_given(equations: Equations, target: int, given: Any) -> dict[int, list[int] | float | None]:

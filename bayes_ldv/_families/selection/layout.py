@@ -12,11 +12,11 @@ from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.responses import Response, position_of
 from bayes_ldv._data.sample import Sample
 from bayes_ldv._families.latent.errors import CopulaErrors, Event, NormalErrors, StudentErrors
-from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.recursive.exclusion import excluded_columns
+from bayes_ldv._families.recursive.outcomes import BinaryOutcome, Outcome
 from bayes_ldv._families.selection.coding import Coding
-from bayes_ldv._families.selection.exclusion import excluded_columns
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
 from bayes_ldv._families.single.continuous import LeastSquares
 from bayes_ldv._numerics.compiler import Array, Indices
@@ -120,15 +120,16 @@ class Layout:
     def outcomes(self) -> list[LatentVariable]:
         return self.variables[len(self.rules) :]
 
-    def observed(self) -> list[Observed]:
-        observed = [
-            Observed.sign(own, rule.response.values) for own, rule in zip(self.variables, self.rules, strict=False)
+    def recorded(self) -> list[Outcome]:
+        """How each of `variables` is seen."""
+        found: list[Outcome] = [
+            BinaryOutcome(own, rule.response) for own, rule in zip(self.variables, self.rules, strict=False)
         ]
         regime_of_row = np.array(self.regime_of_pattern)[self.pattern_of_row]
         for number, (outcome, regime) in enumerate(zip(self.outcomes, self.regimes, strict=True)):
             y = np.where(regime_of_row == number, regime.response.values, np.nan)
-            observed.append(Observed.within(outcome, y, y))
-        return observed
+            found.append(Outcome(outcome, replace(regime.response, values=y)))
+        return found
 
     def _find_hidden(self) -> None:
         seen = np.array(self.patterns) != UNSEEN

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._errors import DataError, IdentificationWarning, listing
-from bayes_ldv._families.base import Family, Fitter, Predictor, count
+from bayes_ldv._families.base import Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
-from bayes_ldv._families.latent.observed import segments_of
 from bayes_ldv._families.latent.variable import LatentVariable
+from bayes_ldv._families.recursive.equations import Equations
+from bayes_ldv._families.recursive.family import JointFamily
+from bayes_ldv._families.recursive.questions import OPTIONS
 from bayes_ldv._families.recursive.recursion import Drawn, Recursion
 from bayes_ldv._families.selection.coding import is_zero_one
 from bayes_ldv._families.selection.layout import Layout
@@ -18,10 +20,9 @@ from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
 from bayes_ldv._families.selection.predictions import selection_predictor
 from bayes_ldv._families.selection.two_step import SecondSteps
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.tiles import Segment
 
 
-class SelectionSystem(Family):
+class SelectionSystem(JointFamily):
     """Rule k holds when w_k'gamma_k + u_k > 0. In regime c, y = x_c'beta_c + sigma_c e_c. `Layout` has the errors."""
 
     prediction_options: tuple[str, ...] = ("pattern", "regime")
@@ -51,10 +52,13 @@ class SelectionSystem(Family):
             # Given a pattern, such a regressor would be both the row's own value and the pattern's.
             self.prediction_options = ("regime",)
             self.quantities = ("latent",) if n_rules < len(layout.variables) else ("probability", "latent")
+        names = [*(rule.response.name for rule in layout.rules), *(regime.label for regime in layout.regimes)]
+        self.equations = Equations(
+            layout.recorded(), names, layout.errors, self._recursion, self.parameters, self.sample
+        )
+        if (self._recursion or n_rules == len(names)) and not layout.shape.joint_option:
+            self.prediction_options += OPTIONS
         self.require_enough_rows()
-
-    def segments(self) -> list[Segment]:
-        return segments_of(self.layout.observed(), self.layout.errors.kernel)
 
     def _first_step(self, fit: Fitter) -> Estimate:
         return fit(SelectionSystem("Probit", self.layout.rules_alone()))
@@ -148,16 +152,7 @@ class SelectionSystem(Family):
                 "correction as fragile."
             )
             notes.append(Note(IdentificationWarning, text))
-        if hidden := [labels[position] for position in self.parameters.hidden]:
-            text = (
-                f"No row shows both of the errors that {listing(hidden)} joins, so it is not identified and is not "
-                "reported."
-            )
-            notes.append(Note(IdentificationWarning, text))
-        return notes
-
-    def review(self, theta: Array) -> list[Note]:
-        return [note for outcome in self.layout.outcomes for note in outcome.review(theta)]
+        return notes + super().notes()
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         layout, n, m = self.layout, len(self.sample), len(self.layout.rules)

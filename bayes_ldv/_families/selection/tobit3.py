@@ -11,21 +11,24 @@ from bayes_ldv._data.formulas.parsing import parse
 from bayes_ldv._data.frames import row_name
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, SpecificationError
-from bayes_ldv._families.base import Family, Fitter, Predictor, count
-from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate, Note
+from bayes_ldv._families.base import Fitter, Predictor, count
+from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Estimate
 from bayes_ldv._families.latent.errors import Event, NormalErrors
-from bayes_ldv._families.latent.observed import Observed, segments_of
 from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.mills import COVARIANCE, compress, impossible_correlations
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._families.recursive.equations import Equations
+from bayes_ldv._families.recursive.family import JointFamily
+from bayes_ldv._families.recursive.outcomes import CensoredOutcome, Outcome
+from bayes_ldv._families.recursive.questions import OPTIONS
 from bayes_ldv._families.recursive.recursion import Recursion
 from bayes_ldv._families.single.continuous import LeastSquares
+from bayes_ldv._families.single.limits import Limits
 from bayes_ldv._families.single.tobit_steps import CensoringStep
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.tiles import Segment
 
 
-class Tobit3(Family):
+class Tobit3(JointFamily):
     quantities: tuple[str, ...] = ("conditional", "mean", "probability", "latent")
 
     def __init__(self, formula: str, screen: Screen, selection: str, shape: Shape) -> None:
@@ -74,17 +77,12 @@ class Tobit3(Family):
         ]
         self.latents[1].add_shape(parameters, shape, scale)
         self.errors, self._recursion = NormalErrors(parameters.errors), Recursion(self.latents, 1, self.sample.frame)
+        recorded = [CensoredOutcome(self.latents[0], self.responses[0], Limits(0, None)), Outcome(self.latents[1], y)]
+        names = [response.name for response in self.responses]
+        self.equations = Equations(recorded, names, self.errors, self._recursion, parameters, self.sample)
         if self._recursion:
-            self.quantities = ("latent", "probability")
+            self.quantities, self.prediction_options = ("latent", "probability"), OPTIONS
         self.require_enough_rows()
-
-    def segments(self) -> list[Segment]:
-        (rule, outcome), (amount, y) = self.latents, (response.values for response in self.responses)
-        observed = [
-            Observed.within(rule, np.where(self.selected, amount, -np.inf), amount),
-            Observed.within(outcome, y, y),
-        ]
-        return segments_of(observed, self.errors.kernel)
 
     def start(self, fit: Fitter) -> Array:
         theta = np.zeros(len(self.parameters))
@@ -92,9 +90,6 @@ class Tobit3(Family):
             theta[latent.beta], theta[latent.sigma] = plain.coefficients, plain.residual_sd
             latent.start_normal(theta)
         return theta
-
-    def review(self, theta: Array) -> list[Note]:
-        return self.latents[1].review(theta)
 
     def searched(self) -> list[int]:
         return [self.rho]

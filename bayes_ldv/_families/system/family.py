@@ -8,23 +8,22 @@ import pandas as pd
 
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._data.sample import Sample, Screen
-from bayes_ldv._errors import DataError, DataWarning, IdentificationWarning, SpecificationError, listing
-from bayes_ldv._families.base import Family, Fitter, Predictor, count
+from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
+from bayes_ldv._families.base import Fitter, Predictor, count
 from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.latent.errors import NormalErrors
-from bayes_ldv._families.latent.observed import ABSENT, segments_of
+from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._families.recursive import outcomes, questions
 from bayes_ldv._families.recursive.equations import Equations
+from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.recursive.recursion import Recursion
 from bayes_ldv._families.single.latent import LatentFamily
 from bayes_ldv._families.system.entries import Entry, read_entries
-from bayes_ldv._families.system.instruments import Instruments
 from bayes_ldv._families.system.rows import present_rows
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.orthant.rectangle import MOST_WITH_INTERVALS
-from bayes_ldv._numerics.tiles import Segment
 
 # The most responses of one row that may be known only within limits.
 MOST_BOUNDED = 8
@@ -70,10 +69,10 @@ def _outcome(entry: Entry, alone: LatentFamily, at: Indices, sample: Sample, row
     return kinds[entry.kind](variable, responses[0])
 
 
-class System(Family):
+class System(JointFamily):
     title = "System of equations"
     quantities = ("mean", "conditional", "probability", "latent")
-    prediction_options = questions.OPTIONS
+    prediction_options, only_by_equation = questions.OPTIONS, True
 
     def __init__(self, formula: Any, screen: Screen) -> None:
         entries = read_entries(formula)
@@ -93,11 +92,10 @@ class System(Family):
         errors = NormalErrors(self.parameters.add_correlation_matrix("rho", names, of_errors=True))
         recursion = Recursion(variables, len(variables), self.sample.frame)
         self.equations = Equations(self.outcomes, names, errors, recursion, self.parameters, self.sample)
-        self._observed = [outcome.observed(self.sample.frame) for outcome in self.outcomes]
         self._find_hidden()
         self._require_few_dimensions()
         self.require_enough_rows()
-        self.instruments = Instruments(self.equations)
+        self.instruments.require_identified()
 
     def _find_hidden(self) -> None:
         present = np.array(self._present)
@@ -107,8 +105,8 @@ class System(Family):
         self.parameters.rule_order = sorted(range(len(present)), key=lambda k: (apart[k].sum(), -present[k].sum()))
 
     def _require_few_dimensions(self) -> None:
-        bounded = np.array([(own.state != ABSENT) & ~own.is_exact for own in self._observed])
-        two_sided = np.any([own.is_two_sided for own in self._observed], axis=0)
+        bounded = np.array([(own.state != ABSENT) & ~own.is_exact for own in self.shown])
+        two_sided = np.any([own.is_two_sided for own in self.shown], axis=0)
         excess = bounded.sum(axis=0) - np.where(two_sided, MOST_WITH_INTERVALS, MOST_BOUNDED)
         if excess[row := excess.argmax()] > 0:
             names = [name for name, own in zip(self.equations.names, bounded[:, row], strict=True) if own]
@@ -117,9 +115,6 @@ class System(Family):
                 f"({listing(names, most=12)}). The limit is {MOST_BOUNDED}, or {MOST_WITH_INTERVALS} where one is an "
                 "interval or a middle level of an ordered response. Remove equations, or merge levels into two."
             )
-
-    def segments(self) -> list[Segment]:
-        return segments_of(self._observed, self.equations.errors.kernel)
 
     def start(self, fit: Fitter) -> Array:
         theta = np.zeros(len(self.parameters))
@@ -156,10 +151,7 @@ class System(Family):
 
     def notes(self) -> list[Note]:
         notes = [*self._notes, *(note for alone in self._alone for note in alone.notes()), *self._doubtful_kinds()]
-        if hidden := [self.parameters.labels[position] for position in self.parameters.hidden]:
-            text = f"No row shows both of the errors that {listing(hidden)} joins, so it is not identified."
-            notes.append(Note(IdentificationWarning, text))
-        return notes + self.instruments.functional_form_notes()
+        return notes + super().notes() + self.instruments.functional_form_notes()
 
     def _doubtful_kinds(self) -> list[Note]:
         texts = []
@@ -181,6 +173,4 @@ class System(Family):
         return [Note(DataWarning, text) for text in texts]
 
     def review(self, theta: Array) -> list[Note]:
-        return [
-            note for own in self.outcomes for note in own.variable.review(theta)
-        ] + self.instruments.weakness_notes()
+        return super().review(theta) + self.instruments.weakness_notes()

@@ -5,9 +5,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._analysis.selection.correlations import SENSITIVE, point_correlations, posterior_correlations
+from bayes_ldv._analysis.selection.correlations import (
+    SENSITIVE,
+    informed_correlations,
+    point_correlations,
+    posterior_correlations,
+)
 from bayes_ldv._errors import MultipleModesWarning, listing
 from bayes_ldv._families.estimate import BOUNDARY, FIXED
+from bayes_ldv._families.recursive.family import equations_of
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
 from bayes_ldv._reporting.printed_frame import Columns, PrintedFrame, frame_grid, interval_columns
@@ -120,6 +126,10 @@ def _point_verdict(row: pd.Series, status: str, level: float) -> str:
 def _caveats(result: Result) -> list[Part]:
     parameters = result.family.parameters
     parts = warning_parts([note for note in result.notes if note.category is MultipleModesWarning])
+    if equations := equations_of(result.family):
+        meanings = {parameters.labels[k]: equations.meaning(k) for k in informed_correlations(result.family)}
+        if texts := [f"{label} = 0 means that {meaning}." for label, meaning in meanings.items() if meaning]:
+            parts.insert(0, Paragraph(" ".join(texts)))
     if hidden := [parameters.labels[position] for position in parameters.hidden]:
         parts.append(Paragraph(f"No row informs {listing(hidden)}, which is left out."))
     if result.remark:

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from bayes_ldv._analysis.selection.identification import Exclusion, Source, sources
+from bayes_ldv._analysis.selection.identification import Exclusion, Instrumented, Source, sources
 from bayes_ldv._errors import MultipleModesWarning, listing
 from bayes_ldv._families.base import count
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
-from bayes_ldv._families.selection.tobit3 import Tobit3
+from bayes_ldv._families.recursive.instruments import STRONG
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Facts, Paragraph, Part, pvalue
 from bayes_ldv._reporting.summary import fit_title
 
-# Rules of thumb: a Wald statistic for each tested term, the R2 of a variance inflation of 10, and a number of rows.
-_STRONG, _COLLINEAR, _FEW_ROWS = 10.0, 0.9, 100
+# Rules of thumb: the R2 of a variance inflation of 10, and a number of rows.
+_COLLINEAR, _FEW_ROWS = 0.9, 100
 
 
 def identification_parts(result: Result) -> list[Part]:
@@ -24,7 +24,7 @@ def identification_parts(result: Result) -> list[Part]:
         heading = Paragraph(f"{labels[source.position]}: {_verdict(result, source)}", strong=True)
         parts += [heading, Facts(_source_facts(result, source))]
     parts += [Paragraph("The fit as a whole", strong=True), Facts(_fit_facts(result))]
-    if any(source.exclusion and source.exclusion.variables for source in found):
+    if any((own.exclusion and own.exclusion.variables) or (own.instruments and own.instruments.test) for own in found):
         text = "Nothing here tests the assumption that an excluded variable has no effect of its own on the outcome."
         parts.append(Paragraph(text))
     return parts
@@ -34,9 +34,15 @@ def _verdict(result: Result, source: Source) -> str:
     status, exclusion = result.estimate.status[source.position], source.exclusion
     if status in (UNIDENTIFIED, FIXED):
         return "not identified by these data." if status == UNIDENTIFIED else "held fixed, not estimated."
+    stage, test = (source.instruments.stage, source.instruments.test) if source.instruments else (None, None)
     doubts = {
+        "only the functional form identifies it": stage and stage.df[0] < 1,
+        "its instruments are weak": stage and stage.statistic < STRONG,
+        "its instruments are weak by this fit's standard errors": stage
+        and test
+        and test.statistic / (test.df if result.estimate.df == np.inf else 1) < STRONG <= stage.statistic,
         "only the assumption of normal errors identifies it": exclusion and not exclusion.variables,
-        "its excluded variables are weak": exclusion and exclusion.statistic < _STRONG * exclusion.df,
+        "its excluded variables are weak": exclusion and exclusion.statistic < STRONG * exclusion.df,
         "the strength of its excluded variables is unknown": exclusion
         and exclusion.df
         and np.isnan(exclusion.statistic),
@@ -52,7 +58,7 @@ def _verdict(result: Result, source: Source) -> str:
 
 def _source_facts(result: Result, source: Source) -> dict[str, str]:
     facts = {"Rows": f"{count(source.rows)} of {count(result.family.total_weight)} show both of its errors"}
-    if isinstance(result.family, Tobit3):
+    if source.shows_error:
         facts["Excluded variables"] = "none is needed: the selected rows show the size of the selection error"
     if exclusion := source.exclusion:
         r2 = exclusion.mills_r2
@@ -62,6 +68,23 @@ def _source_facts(result: Result, source: Source) -> dict[str, str]:
             f"the outcome's regressors and any other ratios explain {r2:.1%} of it (variance inflation {inflation}); "
             f"above {_COLLINEAR:.0%}, the correction is hard to tell from their effects"
         )
+    return facts | (_first_stage_facts(source.instruments) if source.instruments else {})
+
+
+def _first_stage_facts(found: Instrumented) -> dict[str, str]:
+    stage, test = found.stage, found.test
+    if stage.df[0] < 1:
+        lack = f"too few for the endogenous regressors: {listing(stage.instruments)}" if stage.instruments else "none"
+        return {"Instruments": f"{lack}, so nothing but the functional form separates {found.regressor} from its error"}
+    facts = {
+        "Instruments": f"{listing(stage.instruments)}, for {found.regressor}",
+        "First stage": (
+            f"F({stage.df[0]}, {count(stage.df[1])}) = {stage.statistic:.2f} in a linear regression with independent "
+            f"rows, which is {'weak' if stage.statistic < STRONG else 'strong'} by the rule of thumb of {STRONG:g}"
+        ),
+    }
+    if test:
+        facts["In this fit"] = f"Wald {test.distribution} = {test.statistic:.1f}, p-value {pvalue(test.pvalue)}"
     return facts
 
 
@@ -74,7 +97,7 @@ def _strength(exclusion: Exclusion) -> str:
     each, test = exclusion.statistic / exclusion.df, exclusion.test
     return (
         f"{names}. Wald {test.distribution} = {test.statistic:.1f}, p-value {pvalue(test.pvalue)}: "
-        f"{each:.1f} a term, which is {'weak' if each < _STRONG else 'strong'} by the rule of thumb of {_STRONG:g}"
+        f"{each:.1f} a term, which is {'weak' if each < STRONG else 'strong'} by the rule of thumb of {STRONG:g}"
     )
 
 

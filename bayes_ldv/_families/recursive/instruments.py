@@ -8,7 +8,7 @@ import numpy as np
 from bayes_ldv._errors import IdentificationWarning, SpecificationError, listing
 from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.recursive.equations import Equations
-from bayes_ldv._families.selection.exclusion import excluded_columns
+from bayes_ldv._families.recursive.exclusion import excluded_columns
 from bayes_ldv._numerics.compiler import Array, Indices
 
 # Staiger and Stock's (1997) rule of thumb for a first-stage F.
@@ -46,7 +46,7 @@ def _less(columns: Array, basis: Array) -> Array:
 class Instruments:
     equations: Equations
 
-    def __post_init__(self) -> None:
+    def require_identified(self) -> None:
         for k in range(len(self.equations.outcomes)):
             self._require_identified(k)
 
