@@ -154,7 +154,7 @@ def _bracket_shares(name: str, low: Array, high: Array) -> Callable[[Array], dic
 
 def _is_known(equation: Equation, family: Family) -> bool:
     """Whether the regressors are known in every row, as a replicate that selects other rows needs."""
-    return bool(np.isfinite(equation.terms.matrix(family.sample.frame, lenient=True)).all())
+    return bool(np.isfinite(equation.terms.values_on(family.sample.frame, lenient=True)).all())
 
 
 def _unchecked(name: str) -> str:
@@ -207,11 +207,11 @@ def _selection(family: SelectionSystem) -> Plan:
         return found
 
     def calibration(k: int) -> Calibration:
-        design = layout.rules[k].equation.terms.matrix(family.sample.frame, lenient=True)
+        index = layout.variables[k].mean_on(family.sample.frame, lenient=True)
         return Calibration(
             events[k],
             lambda values, _: values[k][:, None],
-            lambda theta: ndtr(design @ theta[layout.gamma[k]])[:, None],
+            lambda theta: ndtr(index(theta))[:, None],
         )
 
     left_out = [names[k] for k in range(m) if k not in rules]

@@ -32,6 +32,7 @@ class IndexSlopes:
         # To move a response is also to cut it off from its own equation.
         excluded.update(endogenous(family) if question and not question.is_structural else ())
         for block, terms in family.terms.items():
+            excluded.update(name for offset in terms.formula.offsets for name in offset.columns)
             if not terms.names or isinstance(family, Conditional):
                 continue
             for factors in terms.formula.factors_by_term:

@@ -39,11 +39,16 @@ def carried_over(small: Family, point: Array, large: Family) -> Array:
     theta = theta.to_numpy(copy=True)
     for block, terms in large.terms.items():
         fewer = small.terms.get(block)
-        if fewer is None or not fewer.names or not terms.names or set(fewer.names) <= set(terms.names):
+        if fewer is None or not terms.names:
             continue
-        old = point[own.blocks[block].positions].reshape(-1, len(fewer.names))
+        if set(fewer.names) <= set(terms.names) and fewer.formula.offsets == terms.formula.offsets:
+            continue
         new = parameters.blocks[block].positions.reshape(-1, len(terms.names))
-        design, index = np.array(terms.columns).T[terms.rows], (old @ np.array(fewer.columns)).T[terms.rows]
+        old = point[own.blocks[block].positions].reshape(-1, len(fewer.names)) if fewer.names else new[:, :0]
+        index = old @ np.reshape(fewer.columns, (-1, len(small.sample)))
+        # The larger model may estimate the coefficient that an offset holds at 1.
+        index += (0 if fewer.offset is None else fewer.offset) - (0 if terms.offset is None else terms.offset)
+        design, index = np.array(terms.columns).T[terms.rows], index.T[terms.rows]
         if len(old) != len(new) or not np.isfinite(index).all():
             continue
         # Cutpoints absorb a constant, and in a choice between alternatives it cancels.
@@ -100,7 +105,7 @@ def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, 
     tested = [k for k, label in enumerate(labels) if status.get(label, FIXED) == FIXED and not held[k]]
     # A special case that ties parameters together, as the tobit does a hurdle's, holds none at a value.
     if set(status) <= set(labels) and large.as_own(small.family, theta) is theta:
-        return " and ".join(f"{labels[k]} = {theta[k]:g}" for k in tested), [labels[k] for k in tested]
+        return " and ".join(f"{labels[k]} = {theta[k].round(10) + 0:g}" for k in tested), [labels[k] for k in tested]
     formulas = "; ".join(terms.formula.text for terms in small.family.terms.values() if terms.names)
     return f"the smaller model ({small.family.title}: {formulas}) holds", [labels[k] for k in tested]
 

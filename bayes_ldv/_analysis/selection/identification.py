@@ -136,7 +136,7 @@ def _wald(result: Result, positions: Indices) -> float:
 def _mills_ratios(layout: Layout, theta: Array, rows: Indices, only: int | None) -> Array:
     """One row for each rule, with 0 where it was not reached. With `only`, the other rules count as not reached."""
     indices = np.array(
-        [theta[gamma] @ rule.equation.raw(rows) for gamma, rule in zip(layout.gamma, layout.rules, strict=True)]
+        [rule.equation.index(theta[gamma], rows) for gamma, rule in zip(layout.gamma, layout.rules, strict=True)]
     )
     ratios, places = np.empty_like(indices), layout.pattern_of_row[rows]
     for place in np.unique(places):

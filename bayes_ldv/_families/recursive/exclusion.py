@@ -14,9 +14,10 @@ def excluded_columns(rule: Equation, outcome: Equation) -> dict[str, list[int]]:
     """Each excluded variable, with its columns in the rule. A regressor under another name or unit is not excluded."""
     found = {}
     for variable in rule.terms.formula.columns:
-        if variable not in outcome.terms.formula.columns:
+        if variable not in outcome.terms.formula.regressor_columns:
             columns = _columns_with(rule, variable)
-            if not columns or not all(_is_copy(rule.columns[k][outcome.rows], outcome) for k in columns):
+            values = [rule.columns[k] for k in columns] or ([] if rule.offset is None else [rule.offset])
+            if not values or not all(_is_copy(own[outcome.rows], outcome) for own in values):
                 found[variable] = columns
     return found
 

@@ -71,6 +71,7 @@ class Request:
             name, variable = self.equations.outcomes[j].name, self.equations.outcomes[k].variable
             terms, scale = variable.equation.terms, variable.scale
             is_plain = terms.entered_by(name) == [name] and not (scale and name in scale.terms.variables)
+            is_plain &= not any(name in offset.columns for offset in terms.formula.offsets)
             if is_plain and self.equations.outcomes[j].exact is not None:
                 found[j, k] = int(variable.beta[terms.names.index(name)])
         return found

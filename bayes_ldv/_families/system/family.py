@@ -52,7 +52,7 @@ def _outcome(entry: Entry, alone: LatentFamily, at: Indices, sample: Sample, row
     variable = LatentVariable(
         Equation(entry.formula, sample, rows, centred=own.equation.centred),
         at[own.beta],
-        entry.shape.equation(sample, rows),
+        entry.shape.equation(sample, rows, centred=bool(own.scale and own.scale.centred)),
         at[own.delta],
         None if own.sigma is None else int(at[own.sigma]),
         replace(own.margin, positions=tuple(at[list(own.margin.positions)].tolist())),
