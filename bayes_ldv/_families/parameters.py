@@ -130,8 +130,9 @@ class Parameters:
         """Coefficients for an outcome with this centre and spread: one row of positions for each alternative, if any.
 
         A slope's prior is scaled by what the other regressors leave of its own, so that it stays weak for terms such
-        as a year and its square. The intercept's prior is on the index at the regressors' means.
+        as a year and its square. The intercept's prior is on the index at the regressors' means, offset included.
         """
+        centre -= regressors.mean_offset
         is_intercept = np.array([term == INTERCEPT for term in regressors.names], dtype=bool)
         if not (regressors.has_intercept or regressors.centred):
             spread = float(np.hypot(spread, centre))
@@ -176,6 +177,11 @@ class Parameters:
     def add_sd(self, name: str, spread: float, unit: float, *, may_be_zero: bool = False) -> int:
         return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread, may_be_zero=may_be_zero)[0])
 
+    def resize(self, name: str, factor: float) -> None:
+        """Expect a block to be this many times as large as it was declared."""
+        block = self.blocks[name]
+        self.blocks[name] = replace(block, unit=factor * block.unit, mean=factor * block.mean, sd=factor * block.sd)
+
     def add_bounded(
         self, name: str, prior: Univariate, unit: float = 1.0, *, reach: float = np.inf, simpler: Simpler | None = None
     ) -> int:
@@ -195,7 +201,8 @@ class Parameters:
         self, labels: Sequence[str], slopes: Indices, regressors: Regressors, spread: float, name: str = "cutpoints"
     ) -> Indices:
         """Cutpoints, which the kernels and the prior measure from the index at the regressors' means."""
-        positions = self.add(name, "ordered", {"between": labels}, unit=spread, sd=PRIOR_WIDTH * spread)
+        mean, sd = regressors.mean_offset, PRIOR_WIDTH * spread
+        positions = self.add(name, "ordered", {"between": labels}, unit=spread, mean=mean, sd=sd)
         self._basis.append((positions, slopes, -regressors.means))
         self._centring.append((positions, slopes, -regressors.bulk[0]))
         return positions
@@ -331,6 +338,13 @@ class Parameters:
     def centring(self) -> Array:
         """The matrix that takes centred parameters to the quantities that the default priors are on."""
         return self._patched(self._centring)
+
+    def gain_of(self, name: str) -> Array:
+        """What `gain` is for the coefficients of a block, and so for anything else that adds to their index."""
+        gain = np.zeros(len(self))
+        for powers, delta, means in self._gains:
+            gain[delta] += powers.get(name, 0) * means
+        return gain
 
     def _gain_terms(self) -> Array:
         """For each `scale=` equation: the power of each parameter that it changes, and the means that weigh delta."""

@@ -112,6 +112,7 @@ class LatentVariable:
         """Both, for a variable whose sd is the block `sigma` with this suffix."""
         self.add_scale(parameters, scale, {f"sigma{suffix}": 1}, suffix)
         self.add_margin(parameters, shape, suffix)
+        parameters.resize(f"sigma{suffix}", 1 / self.usual_factor)
 
     @property
     def usual_factor(self) -> float:

@@ -66,6 +66,8 @@ class SelectionSystem(JointFamily):
     def start(self, fit: Fitter) -> Array:
         layout, theta = self.layout, np.zeros(len(self.parameters))
         if not layout.regimes:
+            for rule, gamma in zip(layout.rules, layout.gamma, strict=True):
+                theta[gamma] = rule.equation.level_coefficients()
             return theta
         first = self._first_step(fit)
         try:
