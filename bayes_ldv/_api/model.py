@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._analysis.checks.predictive import DRAWS, prior_check
+from bayes_ldv._analysis.robustness.error_check import checked
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.profiles import Profile, Sensitivity
 from bayes_ldv._api.specification import Specification
+from bayes_ldv._api.variations import CallVariations
 from bayes_ldv._data.given_columns import in_sample
 from bayes_ldv._data.sample import OUTSIDE, ZERO_WEIGHT, describe_dropped
 from bayes_ldv._errors import DataWarning, SpecificationError, warn
@@ -94,7 +96,10 @@ class Model:
         result = Result(self._family, self._prior, estimate)
         return (Fit if estimate.draws is None else Posterior)(self, self._specification, result)
 
-    def _announce(self, estimate: Estimate) -> Any:
+    def _announce(self, estimate: Estimate, *, check: bool = True) -> Any:
+        if check:
+            variations = CallVariations(self._specification, self._family)
+            estimate = checked(Result(self._family, self._prior, estimate), variations)
         for note in estimate.notes:
             warn(note.text, note.category)
         return self._wrap(estimate)
@@ -105,6 +110,8 @@ class Model:
         cluster: str | None = None,
         fix: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | pd.Series | None = None,
+        *,
+        check: bool = True,
     ) -> "Fit[Model]":
         """Maximum likelihood. Where there may be several maxima, it searches for them and returns the highest.
 
@@ -119,6 +126,8 @@ class Model:
             Values to hold, by label or block, such as ``{'rho': 0}``.
         start
             Values to start from, by label or block. The search for other maxima still runs.
+        check
+            Whether to test normal errors, and to warn if the data reject them and the answer depends on them.
         """
         cluster = in_sample(cluster, self._family.sample, "cluster=")
         parameters, covariance = self._family.parameters, CovarianceChoice(self._family, cov, cluster)
@@ -132,14 +141,15 @@ class Model:
         fixed = {
             label: float(value) for label, value in zip(parameters.labels, held, strict=True) if not np.isnan(value)
         }
-        return self._announce(replace(estimate, settings={"cov": covariance.kind, "cluster": cluster, "fix": fixed}))
+        settings: dict[str, object] = {"cov": covariance.kind, "cluster": cluster, "fix": fixed}
+        return self._announce(replace(estimate, settings=settings), check=check)
 
-    def map(self) -> "Fit[Model]":
+    def map(self, *, check: bool = True) -> "Fit[Model]":
         """The mode of prior times likelihood on the natural scale, with Laplace standard errors.
 
-        With ``priors='flat'`` this is `mle`.
+        With ``priors='flat'`` this is `mle`, which also explains `check`.
         """
-        return self._announce(posterior_mode(self._family, self._prior))
+        return self._announce(posterior_mode(self._family, self._prior), check=check)
 
     def two_step(self) -> "Fit[Model]":
         """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first."""
@@ -163,6 +173,7 @@ class Model:
         tune: int | None = None,
         target_accept: float | None = None,
         cores: int | None = None,
+        check: bool = True,
     ) -> "Posterior[Model]":
         """The posterior, by NUTS. It checks R-hat, effective sample sizes and divergences, and warns if they fail.
 
@@ -181,11 +192,13 @@ class Model:
             here is used as it is.
         cores
             How many chains run at once. It does not change the draws.
+        check
+            Whether to test normal errors, and to warn if the data reject them and the answer depends on them.
         """
         from bayes_ldv._inference.posterior.sampling import SamplerOptions, sample_posterior
 
         options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores)
-        return self._announce(sample_posterior(self._family, self._prior, options))
+        return self._announce(sample_posterior(self._family, self._prior, options), check=check)
 
     def profile(self, parameter: str = "rho", level: float = 0.95) -> Profile:
         """The profile likelihood of one parameter, by its label, with the interval that an LR test does not reject.

@@ -1,13 +1,12 @@
 """The check that every normal fit makes of its errors: test their shape, and if that fails, see whether it matters."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from bayes_ldv._analysis.chi_square import is_sandwich
-from bayes_ldv._analysis.robustness.refits import FAILURES, Assumptions, Variations, wider_fit
+from bayes_ldv._analysis.robustness.refits import FAILURES, Assumptions, Variations, quietly, wider_fit
 from bayes_ldv._analysis.robustness.shape_tests import LEVEL, ShapeTests, panel_tests, score_tests
 from bayes_ldv._analysis.robustness.spread_terms import spread_terms
 from bayes_ldv._analysis.selection.correlations import informed_correlations, point_correlations
@@ -38,8 +37,7 @@ def checked(result: Result, variations: Variations) -> Estimate:
     if not result.family.normal_outcomes():
         return estimate
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with quietly():
             check, alarm = _check(result, variations)
     # The fit itself is sound, and must not be lost whatever went wrong here.
     except Exception as error:

@@ -1,6 +1,8 @@
 """A model fitted again under other assumptions about its errors."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -26,13 +28,16 @@ class Assumptions:
     # The outcomes to change, by name, each with the terms that its spread depends on.
     spread: Mapping[str, Sequence[str]]
     # The factory's options, such as margin.
-    given: Mapping[str, str | None]
+    given: Mapping[str, Any]
 
-    def options(self, *outcomes: str) -> dict[str, str | None]:
+    def options(self, *outcomes: str) -> dict[str, Any]:
         """As a factory takes them, with the terms that all of these outcomes have."""
         first, *others = (self.spread[name] for name in outcomes)
         common = [term for term in first if all(term in other for other in others)]
         return {**self.given, **({"scale": "~ " + " + ".join(common)} if common else {})}
+
+    def changed(self, **options: Any) -> "Assumptions":
+        return replace(self, given={**self.given, **options})
 
     def with_one_spread(self) -> "Assumptions":
         return replace(self, spread=dict.fromkeys(self.spread, ()))
@@ -43,11 +48,22 @@ class Variations(Protocol):
 
     def offers(self, option: str) -> bool: ...
 
+    def is_original(self, assumptions: Assumptions) -> bool:
+        """Whether they change nothing."""
+
     def family(self, assumptions: Assumptions) -> Family:
         """On the same rows."""
 
     def call(self, assumptions: Assumptions) -> str:
         """As the user would write it."""
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A refit's own warnings are not about the user's model."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def wider_fit(normal: Result, family: Family) -> Result:

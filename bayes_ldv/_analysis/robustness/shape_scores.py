@@ -62,17 +62,26 @@ def _place(segment: PackedSegment, variable: LatentVariable) -> _Place | None:
 
 
 def _unpacked(segment: PackedSegment, width: int) -> Iterator[tuple[Array, Array, Indices, Array]]:
-    """A few tiles at a time: the design with a last row of ones, the data, the units and the multipliers."""
+    """A few tiles at a time: the design with its offsets and a row of ones, the data, units and multipliers."""
     count = max(_CELLS_AT_ONCE // (TILE * width), 8)
     for start in range(0, len(segment.sizes), count):
         tiles = slice(start, start + count)
         # A short tile repeats its last row.
         multipliers = (np.arange(TILE) < segment.sizes[tiles, None]).astype(float)
         multipliers *= segment.multipliers[tiles] if len(segment.multipliers) else 1.0
-        design = np.ones((segment.design.shape[1] + 1, *multipliers.shape))
-        design[:-1] = segment.design[tiles].swapaxes(0, 1)
+        parts = [segment.design[tiles].swapaxes(0, 1), segment.offsets[tiles].swapaxes(0, 1)]
+        design = np.concatenate([*parts, np.ones((1, *multipliers.shape))])
         data = segment.data[tiles].swapaxes(0, 1).reshape(-1, multipliers.size)
         yield design.reshape(len(design), -1), data, segment.units[tiles].ravel(), multipliers.ravel()
+
+
+def _loadings(segment: PackedSegment, at: Array) -> Array:
+    """The matrix that takes an unpacked design to the kernel's inputs."""
+    width, offsets = segment.design.shape[1], len(segment.offset_input)
+    loadings = np.zeros((segment.kernel.n_indices + segment.kernel.n_shared, width + offsets + 1))
+    np.add.at(loadings, (segment.link_input, segment.link_column), at[segment.link_parameter])
+    loadings[segment.offset_input, width + np.arange(offsets)] = 1.0
+    return loadings
 
 
 def _moves(error: Array, z: Array) -> tuple[Array, Array]:
@@ -107,8 +116,7 @@ def shape_scores(
         if (place := _place(segment, variable)) is None:
             continue
         kernel, seen = segment.kernel, place.latent.seen
-        loadings = np.zeros((kernel.n_indices + kernel.n_shared, segment.design.shape[1] + 1))
-        np.add.at(loadings, (segment.link_input, segment.link_column), at[segment.link_parameter])
+        loadings = _loadings(segment, at)
         for design, data, units, multipliers in _unpacked(segment, len(segment.link_input)):
             inputs, counts = loadings @ design, multipliers if weights is None else multipliers * weights[units]
             sd = inputs[place.sigma] * (np.exp(inputs[place.mean + 1]) if place.latent.has_scale else 1.0)

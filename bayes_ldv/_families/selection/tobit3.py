@@ -91,6 +91,9 @@ class Tobit3(JointFamily):
             latent.start_normal(theta)
         return theta
 
+    def shaped_outcomes(self) -> dict[str, LatentVariable]:
+        return {self.responses[1].name: self.latents[1]}
+
     def searched(self) -> list[int]:
         return [self.rho]
 

@@ -122,6 +122,10 @@ class System(JointFamily):
             theta[at] = alone.start(fit)
         return theta
 
+    def shaped_outcomes(self) -> dict[str, LatentVariable]:
+        named = zip(self.equations.names, self.outcomes, strict=True)
+        return {name: own.variable for name, own in named if own.kind in ("continuous", "censored")}
+
     def searched(self) -> list[int]:
         """The correlations that stand for selection, or for a regressor's endogeneity."""
         return [

@@ -17,6 +17,7 @@ from bayes_ldv._families.recursive.family import equations_of
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
 from bayes_ldv._reporting.printed_frame import Columns, PrintedFrame, frame_grid, interval_columns
+from bayes_ldv._reporting.robustness.errors import error_parts, proviso
 from bayes_ldv._reporting.summary import warning_parts
 
 _three, _two = partial(fixed, decimals=3), partial(fixed, decimals=2)
@@ -51,7 +52,10 @@ def posterior_table(result: Result, level: float, rope: float) -> PrintedFrame:
     if not result.has_likelihood:
         lacking = "a pooled fit has no one likelihood" if result.parts else "survey= gives only a pseudo-likelihood"
         key, columns = key[key.index("Overlap") :], {name: own for name, own in columns.items() if name != "factor"}
-    verdicts = [Paragraph(f"{label}: {_posterior_verdict(row, rope, lacking)}") for label, row in shown.iterrows()]
+    verdicts = [
+        Paragraph(f"{label}: {_posterior_verdict(row, rope, lacking)}{proviso(result)}")
+        for label, row in shown.iterrows()
+    ]
     return PrintedFrame._of(table, [frame_grid(shown, columns), *verdicts, Paragraph(key), *_caveats(result)])
 
 
@@ -101,7 +105,10 @@ def point_table(result: Result, level: float) -> PrintedFrame:
         "test": ("test of 0", str),
     }
     parts: list[Part] = [frame_grid(table, columns)]
-    parts += [Paragraph(f"{label}: {_point_verdict(row, status[label], level)}") for label, row in table.iterrows()]
+    parts += [
+        Paragraph(f"{label}: {_point_verdict(row, status[label], level)}{proviso(result)}")
+        for label, row in table.iterrows()
+    ]
     if result.estimate.method == "map" and result.has_likelihood:
         parts.append(Paragraph("The tests compare maxima of the likelihood, so the prior plays no part in them."))
     if result.estimate.method == "two_step":
@@ -125,7 +132,10 @@ def _point_verdict(row: pd.Series, status: str, level: float) -> str:
 
 def _caveats(result: Result) -> list[Part]:
     parameters = result.family.parameters
-    parts = warning_parts([note for note in result.notes if note.category is MultipleModesWarning])
+    parts = [
+        *error_parts(result),
+        *warning_parts([note for note in result.notes if note.category is MultipleModesWarning]),
+    ]
     if equations := equations_of(result.family):
         meanings = {parameters.labels[k]: equations.meaning(k) for k in informed_correlations(result.family)}
         if texts := [f"{label} = 0 means that {meaning}." for label, meaning in meanings.items() if meaning]:

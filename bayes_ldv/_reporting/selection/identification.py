@@ -9,10 +9,15 @@ from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIE
 from bayes_ldv._families.recursive.instruments import STRONG
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Facts, Paragraph, Part, pvalue
+from bayes_ldv._reporting.robustness.errors import doubt, error_line, finding
 from bayes_ldv._reporting.summary import fit_title
 
 # Rules of thumb: the R2 of a variance inflation of 10, and a number of rows.
 _COLLINEAR, _FEW_ROWS = 0.9, 100
+_DESPITE = {
+    "untested": ", but the shape of the errors has not been tested",
+    "harmless": " that matters: the errors are not normal, but a wider model agrees",
+}
 
 
 def identification_parts(result: Result) -> list[Part]:
@@ -52,8 +57,10 @@ def _verdict(result: Result, source: Source) -> str:
         "there is more than one maximum": result.estimate.other_modes,
         "the fit has not converged": not result.estimate.converged,
     }
-    reasons = [reason for reason, applies in doubts.items() if applies]
-    return f"fragile, because {'; '.join(reasons)}." if reasons else "these checks find no weakness."
+    reasons = [*filter(None, [doubt(result)]), *(reason for reason, applies in doubts.items() if applies)]
+    if reasons:
+        return f"fragile, because {'; '.join(reasons)}."
+    return f"these checks find no weakness{_DESPITE.get(finding(result), '')}."
 
 
 def _source_facts(result: Result, source: Source) -> dict[str, str]:
@@ -103,7 +110,7 @@ def _strength(exclusion: Exclusion) -> str:
 
 def _fit_facts(result: Result) -> dict[str, str]:
     estimate, labels = result.estimate, np.array(result.estimate.labels, dtype=object)
-    facts = {}
+    facts = {"Shape of the errors": line} if (line := error_line(result)) else {}
     if estimate.method in ("mle", "map"):
         facts["On a boundary"] = listing(labels[estimate.has(BOUNDARY)]) or "nothing"
     for status, title in ((SEPARATED, "Separated"), (UNIDENTIFIED, "Not identified")):

@@ -1,0 +1,1 @@
+"""Whether an answer holds under other assumptions, in words."""
