@@ -9,6 +9,7 @@ from bayes_ldv._inference.space import Space
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.newton import Peak, maximise
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 
 # Correlations of about 0, 0.46, 0.8, 0.95, 0.99 and 0.999, as their atanh.
 _GRID = np.array([-3.8, -2.6, -1.8, -1.1, -0.5, 0.0, 0.5, 1.1, 1.8, 2.6, 3.8])
@@ -19,6 +20,9 @@ _MOST_ROUNDS = 3
 _RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
+_SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.05, 0.1, 20
+# An sd below this share of its unit.
+_VANISHED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,23 +40,28 @@ def _climb(target: Target, z: Array, **options: object) -> Peak:
 
 
 def survey(family: Family, target: Target, start: Array, *, search: bool, check_quadrature: bool = True) -> Landscape:
-    if target.likelihood.finer() is not None and check_quadrature:
-        return _climb_with_enough_nodes(target, start)
-    peaks = [_climb(target, start)]
+    coarse, settled = target, True
+    if isinstance(target.likelihood, PanelLikelihood):
+        target, peak, settled = _climb_panel(target, start, _QUADRATURE_TOLERANCE if check_quadrature else None)
+    else:
+        peak = _climb(target, start)
+    peaks = [peak]
     space = target.space
     grids = {space.coordinate(k): _grid(space, k) for k in family.searched() if space.is_free[k]} if search else {}
     # With several correlations the search is long, so it turns back from a valley too deep for a second peak.
-    is_short = len(space.parameters.rule_order) == 1 and len(space.parameters.matrices) < 2
+    is_short = coarse is target and len(space.parameters.rule_order) == 1 and len(space.parameters.matrices) < 2
     deepest = np.inf if is_short else 20 + 0.03 * family.total_weight
     for _ in range(_MOST_ROUNDS):
         best = peaks[0]
         for coordinate, grid in grids.items():
             for direction in (1, -1):
-                _sweep(target, best, coordinate, grid, direction, peaks, deepest)
+                _sweep(target, coarse, best, coordinate, grid, direction, peaks, deepest)
         peaks.sort(key=lambda peak: (peak.converged, peak.value), reverse=True)
         if peaks[0] is best or len(grids) < 2:
             break
-    return Landscape(target, [peaks[0], *(peak for peak in peaks[1:] if _is_rival(peak, peaks[0]))])
+    if coarse is not target and peaks[0] is not peak and check_quadrature:
+        target, peaks[0], settled = _climb_panel(target, peaks[0].z, _QUADRATURE_TOLERANCE)
+    return Landscape(target, [peaks[0], *(peak for peak in peaks[1:] if _is_rival(peak, peaks[0]))], settled)
 
 
 def _grid(space: Space, position: int) -> Array:
@@ -74,15 +83,25 @@ def _is_rival(peak: Peak, best: Peak) -> bool:
 
 
 def _sweep(
-    target: Target, origin: Peak, coordinate: int, grid: Array, direction: int, peaks: list[Peak], deepest: float
+    target: Target,
+    coarse: Target,
+    origin: Peak,
+    coordinate: int,
+    grid: Array,
+    direction: int,
+    peaks: list[Peak],
+    deepest: float,
 ) -> None:
-    """Follow the profile away from a peak, and climb from wherever it turns upwards again."""
+    """Follow the profile away from a peak, and climb from wherever it turns upwards again.
+
+    The profile is that of `coarse`, which for a panel has the fewest nodes.
+    """
     lower, upper, point = target.space.lower.copy(), target.space.upper.copy(), origin
     for value in grid[::direction]:
         if (value - point.z[coordinate]) * direction < 0.25:
             continue
         lower[coordinate] = upper[coordinate] = value
-        previous, point = point, maximise(target, point.z, lower, upper, rough=_ROUGH, guess=point.information)
+        previous, point = point, maximise(coarse, point.z, lower, upper, rough=_ROUGH, guess=point.information)
         if not np.isfinite(point.value) or point.value < peaks[0].value - deepest:
             return
         if point.gradient[coordinate] * direction > 0 or point.value > previous.value:
@@ -103,17 +122,37 @@ def _is_known(found: Peak, peaks: list[Peak]) -> bool:
     return False
 
 
-def _climb_with_enough_nodes(target: Target, start: Array) -> Landscape:
-    """Raise the number of nodes until more of them would change neither the maximum nor where it is."""
-    peak = _climb(target, start, rough=1.0)
-    polished = False
-    while True:
-        parameters = target.space.parameters.for_kernels(target.space.theta(peak.z))
-        likelihood = target.likelihood.centred(parameters)
+def _climb_panel(target: Target, start: Array, tolerance: float | None) -> tuple[Target, Peak, bool]:
+    """An sd that has shrunk to 0 takes with it the pull on its correlations, so it gets a second start without them."""
+    found = _climb_with_enough_nodes(target, start, tolerance)
+    space, parameters, peak = target.space, target.space.parameters, found[1]
+    theta = space.theta(peak.z)
+    vanished = space.is_free & parameters.may_be_zero & (theta < _VANISHED * parameters.units)
+    among = [k for matrix in parameters.matrices if matrix is not parameters.errors for k in matrix.pairs]
+    if not (vanished.any() and space.is_free[among].any()):
+        return found
+    theta[vanished], theta[among] = 0.1 * parameters.units[vanished], 0.0
+    again = _climb_with_enough_nodes(found[0], space.z_of(theta), tolerance)
+    return again if again[1].converged and (again[1].value > peak.value + 1e-6 or not peak.converged) else found
+
+
+def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | None) -> tuple[Target, Peak, bool]:
+    """Raise the number of nodes until more of them would change neither the maximum nor where it is.
+
+    Without a tolerance the peak is only a sampler's start, which checks the nodes for itself.
+    """
+    peak, settled, polished = _climb(target, start, rough=1.0), True, False
+    for _ in range(_MOST_REFINEMENTS):
+        likelihood = target.likelihood.centred(target.space.parameters.for_kernels(target.space.theta(peak.z)))
+        assert isinstance(likelihood, PanelLikelihood)
         used, inverse = likelihood, np.linalg.pinv(peak.information, hermitian=True)
+        allowed = _SAMPLER_TOLERANCE if tolerance is None else tolerance * likelihood.rule.leniency
         value, gradient = target.on(likelihood)(peak.z)
-        settled = False
-        while not settled and (finer := likelihood.finer(2)) is not None:
+        # Nodes that stay put must have been put near the peak.
+        is_placed = (
+            not likelihood.is_frozen or float(gradient[peak.free] @ (inverse @ gradient)[peak.free]) < allowed**2
+        )
+        while (finer := likelihood.finer(2)) is not None:
             finer_value, finer_gradient = target.on(finer)(peak.z)
             change = finer_gradient - gradient
             error = max(
@@ -121,11 +160,12 @@ def _climb_with_enough_nodes(target: Target, start: Array) -> Landscape:
                 float(abs(change @ inverse @ change)) ** 0.5,
             )
             # The last two rules are the best check that there is, and a looser tolerance serves.
-            settled = error < _QUADRATURE_TOLERANCE * (1 if finer.finer() else 50)
-            if not settled:
-                likelihood = likelihood.finer() or likelihood
-                value, gradient = target.on(likelihood)(peak.z)
-        if polished and likelihood is used:
-            return Landscape(target, [peak], settled)
+            if settled := error < (allowed if finer.finer() else min(50 * allowed, _LOOSEST)):
+                break
+            likelihood = likelihood.finer() or likelihood
+            value, gradient = target.on(likelihood)(peak.z)
+        if polished and likelihood is used and is_placed:
+            return target, peak, settled
         target = target.on(likelihood)
         peak, polished = _climb(target, peak.z, guess=peak.information), True
+    return target, peak, False

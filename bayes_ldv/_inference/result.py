@@ -12,7 +12,7 @@ from bayes_ldv._families.weight_notes import sampling_weight_notes
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
-from bayes_ldv._numerics.panel import PanelLikelihood
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 
 METHOD_NAMES = {
     "mle": "ML",
@@ -87,6 +87,7 @@ def settled_loglik(family: Family, theta: Array) -> float:
     """The log-likelihood, with as many quadrature nodes as it takes."""
     at, likelihood = family.parameters.for_kernels(theta), family.likelihood
     value, previous = likelihood(at)[0], np.inf
-    while abs(value - previous) > 1e-8 * (1 + abs(value)) and (finer := likelihood.finer(2)) is not None:
+    leniency = likelihood.rule.leniency if isinstance(likelihood, PanelLikelihood) else 1.0
+    while abs(value - previous) > 1e-8 * leniency * (1 + abs(value)) and (finer := likelihood.finer(2)) is not None:
         likelihood, previous, value = finer, value, finer(at)[0]
     return float(value)

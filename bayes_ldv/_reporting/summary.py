@@ -19,7 +19,7 @@ from bayes_ldv._families.base import Family, count
 from bayes_ldv._families.estimate import DERIVED, ESTIMATED, Note
 from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.panel_nodes import MOST_HERMITE_NODES
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 from bayes_ldv._reporting.layout import Facts, Grid, Paragraph, Part, Summary, fixed, number, pvalue
 
 _METHODS = {
@@ -88,9 +88,8 @@ def estimator_facts(result: Result) -> dict[str, str]:
         )
     if estimate.draws is None:
         facts["Standard errors"] = estimate.covariance
-    if estimate.nodes:
-        rule = "Gauss-Hermite" if estimate.nodes <= MOST_HERMITE_NODES else "trapezoid"
-        facts["Quadrature"] = f"adaptive {rule}, {estimate.nodes} nodes"
+    if estimate.nodes is not None and isinstance(likelihood := result.family.likelihood, PanelLikelihood):
+        facts["Quadrature"] = likelihood.with_nodes(estimate.nodes).rule.describe()
     if estimate.method in ("mle", "map"):
         facts["Convergence"] = "converged" if estimate.converged else "NOT CONVERGED"
     return facts | estimate.facts
@@ -134,11 +133,14 @@ def error_facts(result: Result) -> dict[str, str]:
 def panel_facts(result: Result, level: float = 0.95) -> dict[str, str]:
     if not is_panel(result):
         return {}
-    value, _, lower, upper = icc_values(result, Uncertainty(result, level, progress=False))
-    interval = f" ({100 * level:g}% interval {lower:.4f} to {upper:.4f})" if lower <= upper else ""
-    facts = {"Intraclass correlation": (fixed(value, 4) or "not determined") + interval}
+    facts, shares = {}, icc_values(result, Uncertainty(result, level, progress=False))
+    for name, (value, _, lower, upper) in shares.items():
+        interval = f" ({100 * level:g}% interval {lower:.4f} to {upper:.4f})" if lower <= upper else ""
+        key = "Intraclass correlation" + f", {name}" * (len(shares) > 1)
+        facts[key] = (fixed(value, 4) or "not determined") + interval
     if not isinstance(test := pooling_or_reason(result), str):
-        facts["LR test of sigma_u = 0"] = f"{test.statistic:.4f}, p-value {pvalue(test.pvalue)} (boundary corrected)"
+        key, caveat = ("sigma_u = 0", "boundary corrected") if test.df == 1 else ("no effects", "conservative")
+        facts[f"LR test of {key}"] = f"{test.statistic:.4f}, p-value {pvalue(test.pvalue)} ({caveat})"
     return facts
 
 

@@ -9,14 +9,15 @@ from scipy.special import ndtri
 from bayes_ldv._analysis.chi_square import TestResult, why_not_likelihood_based
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.uncertainty import Uncertainty, spread_along, thinned
-from bayes_ldv._errors import SpecificationError
+from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.estimate import BOUNDARY, FIXED
+from bayes_ldv._families.groups.effects import GroupEffects
+from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.links import LOGIT
-from bayes_ldv._families.single.latent import LatentFamily
-from bayes_ldv._inference.optimise import plain_fit
+from bayes_ldv._inference.optimise import searching_fit
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.panel import PanelLikelihood
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 
 # Each draw costs a pass of quadrature, and this many leave a Monte Carlo error far below a group's own uncertainty.
 _MOST_DRAWS = 500
@@ -24,54 +25,64 @@ _pooling: WeakKeyDictionary[Result, TestResult | str] = WeakKeyDictionary()
 
 
 def is_panel(result: Result) -> bool:
-    return "sigma_u" in result.family.parameters.blocks and isinstance(result.family, LatentFamily)
+    return isinstance(result.family, Groupable) and result.family.effects is not None
 
 
-def _panel(result: Result, what: str) -> LatentFamily:
-    if not is_panel(result):
+def _effects(result: Result, what: str) -> GroupEffects:
+    if not (isinstance(result.family, Groupable) and result.family.effects):
         raise SpecificationError(f"{what} is for random-effects panels. Pass group= when you build the model.")
-    assert isinstance(result.family, LatentFamily)
-    return result.family
+    return result.family.effects
 
 
-def icc_values(result: Result, summarise: Uncertainty) -> Array:
-    family = _panel(result, "icc()")
-    values = summarise(lambda theta: np.array([family.intraclass_correlation(theta)]), LOGIT)[0]
-    if result.estimate.status[family.sigma_u] == BOUNDARY:
-        return np.array([0.0, np.nan, np.nan, np.nan])
-    return values if values[1] > 0 else values * [1, np.nan, np.nan, np.nan]
+def icc_values(result: Result, summarise: Uncertainty) -> dict[str, Array]:
+    """By the name of each equation."""
+    effects, at_edge = _effects(result, "icc()"), result.estimate.has(BOUNDARY)
+    values = summarise(effects.intraclass_correlations, LOGIT)
+    for number, own in enumerate(values):
+        if at_edge[effects.sds_of(number)].all():
+            own[:] = 0.0, np.nan, np.nan, np.nan
+        elif not own[1] > 0:
+            own[1:] = np.nan
+    return {part.name: own for part, own in zip(effects.parts, values, strict=True)}
 
 
-def icc(result: Result, level: float) -> pd.Series:
+def icc(result: Result, level: float) -> pd.Series | pd.DataFrame:
     with Uncertainty(result, level) as summarise:
-        table = summarise.table(icc_values(result, summarise), pd.Index(["icc"]), "intraclass correlation")
-    return table.iloc[0].rename(f"intraclass correlation, with a {100 * level:g}% interval")
+        values = icc_values(result, summarise)
+        index = pd.Index(list(values), name="equation")
+        table = summarise.table(np.array(list(values.values())), index, "intraclass correlation")
+    return (
+        table if len(table) > 1 else table.iloc[0].rename(f"intraclass correlation, with a {100 * level:g}% interval")
+    )
 
 
 def group_effects(result: Result, level: float) -> pd.DataFrame:
     """The variance is that given the parameters, plus that of the mean as the parameters vary."""
     result.refuse_pooled("group_effects()")
-    family, likelihood, estimate = _panel(result, "group_effects()"), result.likelihood, result.estimate
+    effects, family = _effects(result, "group_effects()"), result.family
+    likelihood, estimate = result.likelihood, result.estimate
     assert isinstance(likelihood, PanelLikelihood)
 
     def moments(theta: Array) -> Array:
-        return np.array(likelihood.effects(family.parameters.for_kernels(theta)))
+        return likelihood.effects(family.parameters.for_kernels(theta)).swapaxes(1, 2).reshape(2, -1)
 
     with Uncertainty(result, level) as summarise:
         if (thetas := thinned(result, _MOST_DRAWS).thetas) is None:
             mean, sd = moments(result.theta)
             variance = sd**2 + spread_along(lambda theta: moments(theta)[0], result.theta, estimate.root) ** 2
-            if not estimate.converged or estimate.status[family.sigma_u] == BOUNDARY:
-                variance = np.full(len(mean), np.nan)
+            variance[np.tile(estimate.has(BOUNDARY)[effects.sds] | (not estimate.converged), family.n_units)] = np.nan
         else:
-            sums = np.zeros((2, family.n_units))
+            sums = np.zeros((2, family.n_units * len(effects)))
             for own, sd in map(moments, summarise.each(thetas)):
                 sums += own, own**2 + sd**2
             mean, square = sums / len(thetas)
             variance = square - mean**2
     se = np.sqrt(variance)
     values = np.column_stack([mean, se, *(mean + ndtri(tail) * se for tail in tails(level))])
-    return summarise.table(values, family.unit_ids, "group effect")
+    index = effects.groups.ids
+    if len(effects) > 1 or not effects.is_plain:
+        index = pd.MultiIndex.from_product([index, pd.Index(effects.names, name="effect")])
+    return summarise.table(values, index, "group effect")
 
 
 def pooling_or_reason(result: Result) -> TestResult | str:
@@ -82,19 +93,25 @@ def pooling_or_reason(result: Result) -> TestResult | str:
 
 
 def _pool(result: Result) -> TestResult | str:
-    family, estimate, statistic = _panel(result, "pooling_test()"), result.estimate, 0.0
-    if estimate.status[family.sigma_u] == FIXED:
-        return "The pooling test needs sigma_u to be estimated, and fix= holds it. Fit again without that."
-    if estimate.status[family.sigma_u] != BOUNDARY:
-        held = {estimate.labels[k]: float(estimate.values[k]) for k in np.flatnonzero(estimate.has(FIXED))}
-        if not (pooled := plain_fit(family, held | {"sigma_u": 0.0})).converged:
+    """With several effects the mixture of chi-squares is an upper bound on the p-value (Kodde and Palm, 1986)."""
+    effects, estimate, statistic = _effects(result, "pooling_test()"), result.estimate, 0.0
+    labels, fixed, tested = estimate.labels, estimate.has(FIXED), [*effects.sds, *effects.pairs]
+    if held := [labels[k] for k in effects.sds if fixed[k] and (estimate.values[k] or fixed[effects.sds].all())]:
+        return f"The pooling test needs {listing(held)} to be estimated, and fix= holds it. Fit again without that."
+    if not estimate.has(BOUNDARY, FIXED)[effects.sds].all():
+        values = {labels[k]: float(estimate.values[k]) for k in np.flatnonzero(fixed)}
+        if not (pooled := searching_fit(result.family, values | {labels[k]: 0.0 for k in tested})).converged:
             return "The pooled model did not converge, so there is nothing to compare with. Simplify the model."
         statistic = max(2 * float(estimate.loglik - pooled.loglik), 0.0)
-    return TestResult("Likelihood ratio test", "sigma_u = 0: the groups have no effects", statistic, 1, boundary=True)
+    void = [k for k, pair in effects.pairs.items() if fixed[effects.sds[list(pair)]].any()]
+    df = sum(not fixed[k] and k not in void for k in tested)
+    name = "Likelihood ratio test" + " (conservative)" * (df > 1)
+    null = " = ".join(labels[k] for k in effects.sds) + " = 0: the groups have no effects"
+    return TestResult(name, null, statistic, df, boundary=True)
 
 
 def pooling_test(result: Result) -> TestResult:
-    _panel(result, "pooling_test()")
+    _effects(result, "pooling_test()")
     if isinstance(test := pooling_or_reason(result), str):
         raise SpecificationError(test)
     return test

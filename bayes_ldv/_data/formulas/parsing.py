@@ -15,6 +15,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from bayes_ldv._data.formulas.evaluation import Evaluator
 from bayes_ldv._data.formulas.functions import FUNCTIONS, OFFSET
+from bayes_ldv._data.formulas.group_terms import split_group_terms
 from bayes_ldv._data.formulas.quoting import restored, stand_in, with_stand_ins
 from bayes_ldv._data.formulas.usage import MODULES, Usage, called
 from bayes_ldv._data.frames import plain
@@ -246,6 +247,11 @@ def parse(text: Any, role: str = "formula", responses: int = 1) -> Formula:
     example = ("'~ x1 + x2'", "'y ~ x1 + x2'", "'low + high ~ x1 + x2'")[responses]
     if not isinstance(text, str):
         raise SpecificationError(f"{role} must be a string such as {example}, not a {type(text).__name__}.")
+    if split_group_terms(text)[1]:
+        raise SpecificationError(
+            f"{role} {text!r} has effects that vary by group, which it cannot take. They go in the equations of a "
+            "model that takes group=. For any other, add them in PyMC with model.to_pymc(offsets=...)."
+        )
     try:
         formula = _parse(text)
     except (FormulaicError, SyntaxError, AttributeError, IndexError) as error:

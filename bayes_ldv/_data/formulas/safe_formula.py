@@ -12,6 +12,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from formulaic.utils.code import sanitize_variable_names
 
+from bayes_ldv._data.formulas.group_terms import split_group_terms
 from bayes_ldv._data.formulas.quoting import restored, stand_in, with_stand_ins
 from bayes_ldv._data.formulas.safe_expression import checked_width
 from bayes_ldv._errors import SpecificationError
@@ -40,6 +41,12 @@ def require_safe(formula: str, text_columns: Collection[str] = ()) -> None:
         raise SpecificationError(f"A formula must be a string, not a {type(formula).__name__}.")
     if len(formula) > MOST_CHARACTERS:
         raise SpecificationError(f"The formula has {len(formula):,} characters; the limit is {MOST_CHARACTERS:,}.")
+    common, terms = split_group_terms(formula)
+    for part in (common, *(term.formula for term in terms)):
+        _require_safe_part(part, text_columns)
+
+
+def _require_safe_part(formula: str, text_columns: Collection[str]) -> None:
     shown = repr(formula if len(formula) <= 80 else formula[:77] + "...")
     try:
         _refuse_escapes(formula)

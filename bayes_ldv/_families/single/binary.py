@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from bayes_ldv._data import responses
-from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._data.frames import numbers, row_name
 from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._data.sample import Screen
@@ -27,7 +27,7 @@ class Binary(LatentFamily):
 
     def __init__(self, link: Link, formula: str, screen: Screen, extras: Extras, trials: str | None) -> None:
         self.link, self.trials_column = link, trials
-        parsed = parse(formula)
+        parsed = parse_grouped(formula)
         screen.require(parsed.response.needs(screen.frame))
         if trials is not None:
             screen.require([trials], role="trials=")

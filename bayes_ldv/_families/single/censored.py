@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayes_ldv._data import responses
-from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._data.frames import row_name
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
@@ -35,7 +35,7 @@ class Limited(Continuous):
     _effect_pools: bool
 
     def _read(self, title: str, formula: str, screen: Screen, extras: Extras, limits: Limits) -> Array:
-        parsed = parse(formula)
+        parsed = parse_grouped(formula)
         screen.require(parsed.response.needs(screen.frame))
         screen.require(limits.columns, role="lower= or upper=", rows=" (write inf or -inf for no limit)")
         self._bind(title, parsed, screen, extras)
@@ -137,7 +137,7 @@ class Tobit(Limited):
         texts = [each for side in self._sides for each in self._near_misses(side) or self._unreached(side)]
         if self.uncensored.all() and not any(map(self._near_misses, self._sides)):
             texts = [" ".join([text, *texts])]
-        return [Note(DataWarning, each) for each in texts]
+        return [*(Note(DataWarning, each) for each in texts), *super().notes()]
 
     def _near_misses(self, side: str) -> list[str]:
         """A limit that was typed with too few digits censors nothing, and leaves a pile of rows just inside it."""
@@ -178,7 +178,7 @@ class Truncated(Limited):
         return {"Truncated": self.limits.describe()} | super().facts()
 
     def notes(self) -> list[Note]:
-        return [Note(DataWarning, text) for side in self._sides for text in self._unreached(side)]
+        return [Note(DataWarning, text) for side in self._sides for text in self._unreached(side)] + super().notes()
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         return [self.variable.draw_within(theta, *self._draw_mean(theta, rng), (self.lower, self.upper), rng)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data import responses
-from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._data.frames import is_numeric, row_name
 from bayes_ldv._data.labels import codes_of
 from bayes_ldv._data.regressors import Regressors
@@ -92,7 +92,7 @@ class Continuous(LatentFamily):
 
 class Linear(Continuous):
     def __init__(self, formula: str, screen: Screen, extras: Extras) -> None:
-        parsed = parse(formula)
+        parsed = parse_grouped(formula)
         screen.require(parsed.response.needs(screen.frame))
         self._bind("linear regression", parsed, screen, extras)
         column = parsed.response.evaluate(self.sample.frame)
@@ -103,6 +103,10 @@ class Linear(Continuous):
         self.responses = [responses.Response(coded.name, coded.values)]
         self._observe(coded.values, coded.values)
 
+    @property
+    def _is_normal(self) -> bool:
+        return not self.variable.margin.positions
+
     def facts(self) -> dict[str, str]:
         return self._event | super().facts()
 
@@ -112,7 +116,7 @@ class Linear(Continuous):
 
 class Interval(Continuous):
     def __init__(self, formula: str, screen: Screen, extras: Extras) -> None:
-        parsed = parse(formula, responses=2)
+        parsed = parse_grouped(formula, responses=2)
         for end in parsed.responses:
             screen.empty(end.needs(screen.frame))
         low, high = (

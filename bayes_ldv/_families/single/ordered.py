@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data import responses
-from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError
 from bayes_ldv._families.base import Fitter, Predictor, counted, tally
@@ -34,7 +34,7 @@ class Ordered(LatentFamily):
 
     def __init__(self, link: Link, formula: str, screen: Screen, extras: Extras, order: Sequence[Any] | None) -> None:
         self.link = link
-        parsed = parse(formula)
+        parsed = parse_grouped(formula)
         screen.require(parsed.response.needs(screen.frame))
         self._bind(f"ordered {link.name}", parsed, screen, extras, intercept=False)
         self.response = responses.ordered(parsed.response.evaluate(self.sample.frame), order)

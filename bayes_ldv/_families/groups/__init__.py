@@ -1,0 +1,1 @@
+"""Groups with correlated normal effects, which any family of latent variables composes."""

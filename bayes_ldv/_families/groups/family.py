@@ -1,0 +1,92 @@
+"""What groups change in a family, written once for all those that take group=."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.groups.effects import GroupEffects, Shifted
+from bayes_ldv._families.groups.members import Groups
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+
+
+class Groupable(Family):
+    """A family that has `groups` calls `_add_effects` once its own parameters are declared.
+
+    Its segments then leave the effects out, and take `_multiplier`. Its start, simulator and predictors ask `effects`.
+    """
+
+    groups: Groups | None = None
+    effects: GroupEffects | None = None
+
+    def _add_effects(self, groups: Groups, parts: Sequence[Shifted], *, labelled: bool = False) -> None:
+        self.groups, self.unit_name, self.unit_ids, self.units = groups, "group", groups.ids, groups.codes
+        self.effects = GroupEffects(groups, self.parameters, parts, self._draws_in_a_row(), labelled=labelled)
+
+    def _draws_in_a_row(self) -> Array:
+        return np.ones(len(self.sample)) if self.sample.repeats is None else self.sample.repeats
+
+    @property
+    def _multiplier(self) -> Array | None:
+        """In a panel a frequency weight repeats its row within the group."""
+        return self.sample.repeats if self.groups else None
+
+    def _constants(self) -> Array | None:
+        """Each row's term of the log-likelihood that no parameter moves."""
+        return None
+
+    @property
+    def _is_normal(self) -> bool:
+        """Whether every row shows its variables exactly, under normal errors."""
+        return False
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        size, constants = len(self.parameters), self._constants()
+        if not self.effects:
+            return Likelihood(self.segments(), size, self.n_units, self.unit_weights, constants=constants)
+        codes, repeats = self.effects.groups.codes, self.sample.repeats
+        return PanelLikelihood(
+            self.segments(),
+            size,
+            codes,
+            self.effects.for_likelihood(),
+            correlations=self.effects.pairs,
+            constants=None
+            if constants is None
+            else np.bincount(codes, constants * (1 if repeats is None else repeats)),
+            weights=self.unit_weights,
+            is_normal=self._is_normal,
+        )
+
+    @property
+    def unit_weights(self) -> Array | None:
+        return self.group_weights if self.groups else self.sample.weights
+
+    @property
+    def variables(self) -> list[str]:
+        if not self.effects:
+            return super().variables
+        names = [*super().variables, *(name for terms in self.effects.terms for name in terms.formula.columns)]
+        return [name for name in dict.fromkeys(names) if name not in self.effects.groups.added_columns]
+
+    def prepare(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self.groups.with_means(frame) if self.groups else frame
+
+    def facts(self) -> dict[str, str]:
+        return {"Groups": self.groups.describe()} if self.groups else {}
+
+    def notes(self) -> list[Note]:
+        return list(self.effects.notes) if self.effects else []
+
+    def observed(self, values: list[Array]) -> Array:
+        return self.groups.padded(super().observed(values)) if self.groups else super().observed(values)
+
+    def observed_coords(self) -> dict[str, Sequence[Any]]:
+        return ({"within_group": range(self.groups.sizes.max())} if self.groups else {}) | super().observed_coords()

@@ -1,0 +1,124 @@
+"""The marginal likelihood of groups that share a vector of correlated normal effects, over any kernels.
+
+A family builds its segments as if there were no effects, and says for each effect which indices it shifts, and by what
+loading. `Effect.loading` is asked about every index of every segment, with the rows that the index reads:
+
+    # A random intercept and slope in one equation.
+    Effect(sd, lambda index, rows: 1.0 if index.columns is equation else None)
+    Effect(sd, lambda index, rows: x[rows] if index.columns is equation else None)
+
+    # A random coefficient of a choice model, where each utility reads its own alternative's rows of the long data.
+    Effect(sd, lambda index, rows: price[rows])
+
+    # A lognormal one, exp(mean + u). Leave price out of the utilities' columns: the effect is its whole coefficient.
+    Effect(sd, lambda index, rows: price[rows], log_mean=position)
+
+    PanelLikelihood(segments, len(parameters), groups, effects, correlations=matrix.pairs)
+
+`groups` numbers the group of each of the rows that `Segment.rows` counts, with no gaps. `correlations` maps a position
+to two effects' numbers, and other pairs are independent. These parameters must be their own in the kernels' basis: do
+not rotate a `log_mean` with other coefficients. Declare the sds with `may_be_zero`, so that 0 is a boundary.
+
+Up to three effects get adaptive quadrature, and more get quasi-random points. The estimators climb the ladder of
+`finer()` rules until it no longer matters. `effects()` gives each group's own effects, or lognormal coefficients.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_ldv._numerics.compiler import Array, Indices
+from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.panel.batches import Layout
+from bayes_ldv._numerics.panel.effects import Covariance, Effect
+from bayes_ldv._numerics.panel.integral import PanelIntegral
+from bayes_ldv._numerics.panel.rules import QUASI_RANDOM, SPAN, Rule, nodes_and_weights, rotations
+from bayes_ldv._numerics.tiles import Segment
+
+
+class PanelLikelihood(Likelihood):
+    """Its units are groups. It `is_normal` if every row is the normal density of a value that the effects shift."""
+
+    compiled: PanelIntegral
+
+    def __init__(
+        self,
+        segments: Sequence[Segment],
+        n_parameters: int,
+        groups: Indices,
+        effects: Sequence[Effect],
+        *,
+        correlations: Mapping[int, tuple[int, int]] | None = None,
+        constants: Array | None = None,
+        weights: Array | None = None,
+        is_normal: bool = False,
+    ) -> None:
+        layout, segments, d = Layout(groups), [segment for segment in segments if len(segment.rows)], len(effects)
+        size = layout.n_groups
+        super().__init__(
+            segments, n_parameters, size, weights, units=layout.ranks, batches=layout.batch_of_row, constants=constants
+        )
+        shifted = [layout.shifted(*pair, effects) for pair in zip(segments, self.segments, strict=True)]
+        self.segments, self.rule = [*shifted], Rule(d, 0) if is_normal else Rule.coarsest(d)
+        self.compiled = PanelIntegral(
+            **vars(replace(self.compiled, segments=shifted)),
+            **_entries(self.rule),
+            batches=layout.batches(shifted),
+            covariance=Covariance.of(effects, correlations or {}),
+            centres=np.zeros((d, size)),
+            axes=np.repeat(np.eye(d)[:, :, None], size, axis=2),
+            rotations=rotations(d, size) if self.rule.kind == QUASI_RANDOM else np.empty((0, 0, 0)),
+        )
+
+    @property
+    def n_nodes(self) -> int:
+        return self.rule.count
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the nodes stay where they were put, so that it is accurate only near there."""
+        return not self.compiled.searches
+
+    def _varied(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.compiled = replace(self.compiled, **changes)
+        return other
+
+    def _differences_rows(self) -> bool:
+        return False
+
+    def information(self, parameters: Array, room: Array) -> Array:
+        # From modes that are known, the search takes one step: that is quicker, and has no jump to difference across.
+        return Likelihood.information(self if self.is_frozen else self.centred(parameters), parameters, room)
+
+    def with_nodes(self, n_nodes: int) -> Self:
+        """The closed form stays as it is."""
+        rule = replace(self.rule, count=n_nodes) if self.rule.count else self.rule
+        other = self._varied(**_entries(rule))
+        other.rule = rule
+        return other
+
+    def finer(self, rungs: int = 1) -> Self | None:
+        rule = self.rule.finer(rungs)
+        return self.with_nodes(rule.count) if rule else None
+
+    def centred(self, parameters: Array) -> Self:
+        """Quasi-random points then stay where they are, so that the gradient is exactly that of their sum."""
+        centres, axes = np.empty_like(self.compiled.centres), np.empty_like(self.compiled.axes)
+        search = _entries(replace(self.rule, count=0))
+        self._varied(**search, searches=True, found_centres=centres, found_axes=axes)(parameters)
+        return self._varied(centres=centres, axes=axes, searches=self.rule.kind != QUASI_RANDOM)
+
+    def effects(self, parameters: Array) -> Array:
+        """The means and the standard deviations, by effect and group, given the group's data and these parameters."""
+        moments = np.empty((2, *self.compiled.centres.shape))
+        self._varied(moments=moments, searches=True)(parameters)
+        return moments
+
+
+def _entries(rule: Rule) -> dict[str, Any]:
+    nodes, log_weights = nodes_and_weights(rule)
+    return {"nodes": nodes, "log_weights": log_weights, "over_span": rule.kind == SPAN}
