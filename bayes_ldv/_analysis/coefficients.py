@@ -6,8 +6,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._analysis.even_scales import even_scale
 from bayes_ldv._analysis.freedom import freedom, reach, share_between, two_sided
-from bayes_ldv._analysis.nulls import decided_by_prior, null_values
+from bayes_ldv._analysis.nulls import decided_by_prior, is_untested, null_values
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.estimate import ESTIMATED, FIXED, Estimate
 from bayes_ldv._inference.imputations import merged_diagnostics
@@ -25,27 +26,37 @@ def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | 
     """Wald intervals use the log of a sigma and the atanh of a correlation, so that they stay in range.
 
     A correlation's z is on that scale too, so that its p-value agrees with its interval. A tau's z is against 1.
+    The intervals of nu and of a one-signed copula's theta are made on an `even_scale`, and may reach its end.
     Where there is a column `df`, z is a t.
     """
     estimate, quantiles = estimate or result.estimate, np.array(tails(level))
     value, se = estimate.reported, estimate.se
     table = pd.DataFrame({"estimate": value, "se": se}, index=estimate.labels)
+    parameters = result.family.parameters
+    labels, has_end = np.array(parameters.labels, dtype=object), ~np.isnan(parameters.simpler)
     if estimate.draws is not None:
         draws = estimate.draws.reshape(-1, len(value))
         table["lower"], table["upper"] = np.quantile(draws, quantiles, axis=0)
-        table = table.assign(p_positive=(draws > 0).mean(axis=0), **estimate.diagnostics)
+        positive = np.where(np.isin(estimate.labels, labels[has_end]), np.nan, (draws > 0).mean(axis=0))
+        table = table.assign(p_positive=positive, **estimate.diagnostics)
         return _with_design_effects(table.where(np.tile(estimate.has_se[:, None], table.shape[1])), estimate)
-    kind_of = dict(zip(result.family.parameters.labels, result.family.parameters.kinds, strict=True))
+    kind_of = dict(zip(labels, parameters.kinds, strict=True))
     between = np.linalg.norm(estimate.between, axis=1)
     kinds, df = np.array([kind_of.get(label, "real") for label in estimate.labels]), freedom(estimate, se, between)
     spans = reach(quantiles, se, df)
     positive, correlation = (kinds == "positive") & (value > 0), kinds == "correlation"
     with np.errstate(all="ignore"):
         bounded = [value * np.exp(spans / value), np.tanh(np.arctanh(value) + spans / (1 - value**2))]
-        untested = (kinds == "positive") | np.isin(estimate.labels, decided_by_prior(result))
+        untested = np.isin(estimate.labels, [*labels[is_untested(parameters)], *decided_by_prior(result)])
         gap = value - null_values(estimate.labels)
         z = np.select([untested, correlation], [np.nan, np.arctanh(value) * (1 - value**2)], gap) / se
-    table["lower"], table["upper"] = np.select([positive, correlation], bounded, value + spans)
+        ends = np.select([positive, correlation], bounded, value + spans)
+        for k in np.flatnonzero(has_end).tolist():
+            scale, unscale, slope = even_scale(parameters, k)
+            ends[:, k] = unscale(
+                np.clip(scale(value[k]) + slope(value[k]) * spans[:, k], *scale(parameters.bounds[:, k]))
+            )
+    table["lower"], table["upper"] = ends
     table = table.assign(z=z, pvalue=two_sided(z, df))
     if np.isfinite(estimate.df):
         table["df"] = np.where(estimate.has_se, df, np.nan)

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayes_ldv._analysis.freedom import two_sided
+from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, Mask
 
 # The weakest customary star. A prior that gives one side of the null less than half of this earns it without data.
 _STAR = 0.1
@@ -18,6 +19,11 @@ _PRIOR_DRAWS = 4000
 def null_values(labels: Sequence[str]) -> Array:
     """The value of no effect: 1 for a nest's tau and a margin's tail, and otherwise 0."""
     return np.array([float(label == "tail" or label.startswith(("tau[", "tail_"))) for label in labels])
+
+
+def is_untested(parameters: Parameters) -> Mask:
+    """A sigma, nu and a one-signed copula's theta have no null inside their range."""
+    return (parameters.kinds == "positive") | ~np.isnan(parameters.simpler)
 
 
 def with_tests(table: pd.DataFrame, draws: Array | None, nulls: Array | float = 0.0) -> pd.DataFrame:
@@ -49,7 +55,7 @@ def decided_by_prior(result: Result) -> list[str]:
             draws = distribution.draw(np.random.default_rng(0), _PRIOR_DRAWS)[:, governs]
             inside = (draws >= lower) & (draws <= upper)
             above[own] = (inside & (draws > nulls[own])).sum(axis=0) / np.maximum(inside.sum(axis=0), 1)
-    decided = (2 * np.minimum(above, 1 - above) < _STAR) & (parameters.kinds != "positive")
+    decided = (2 * np.minimum(above, 1 - above) < _STAR) & ~is_untested(parameters)
     return [label for label, found in zip(parameters.labels, decided, strict=True) if found]
 
 
@@ -58,7 +64,7 @@ def posterior_tails(result: Result) -> Array:
     assert result.thetas is not None
     labels = result.estimate.labels
     above = (result.thetas > null_values(labels)).mean(axis=0)
-    tested = result.estimate.has_se & (result.family.parameters.kinds != "positive")
+    tested = result.estimate.has_se & ~is_untested(result.family.parameters)
     return np.where(tested & ~np.isin(labels, decided_by_prior(result)), 2 * np.minimum(above, 1 - above), np.nan)
 
 

@@ -417,6 +417,9 @@ class Fit[M]:
         ``test``. The test is by likelihood ratio. With robust or clustered standard errors, where that would not hold,
         it is Wald's test of atanh(rho); for two steps it is that of lambda. The interval is that of `summary`: for one
         that holds near a boundary or with two maxima, use ``model.profile``. Print the table to read it in words.
+
+        A copula's ``theta`` is tested against independence, with half the p-value where that is the end of its range.
+        Its Kendall's tau is in ``tau``, ``tau_lower`` and ``tau_upper``. A series estimator has a joint test only.
         """
         return point_table(self._result, level)
 

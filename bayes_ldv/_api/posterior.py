@@ -54,6 +54,8 @@ class Posterior[M](Fit[M]):
             The area that prior and posterior share: near 0 the data decide, and near 1 they add nothing.
         prior_sensitivity
             How much the posterior changes when the whole prior is raised to a power. From 0.05, the prior matters.
+        tau, tau_lower, tau_upper
+            For a copula: Kendall's tau. `rope` is then for the correlation of normal errors with the same tau.
         """
         return posterior_table(self._result, level, rope)
 

@@ -106,9 +106,10 @@ class Sensitivity(_Printed):
     ) -> None:
         tails(level)
         bar = Bar(f"Holding {parameter} along the grid", show=progress)
-        position, values = one_correlation(family, parameter), None if grid is None else read_grid(grid)
+        position = one_correlation(family, parameter)
+        values = None if grid is None else read_grid(grid, family.parameters, position)
         refit = ConstrainedFits(family, position, covariance := CovarianceChoice(family, cov, cluster))
-        values = values or default_grid(refit.best.values[position])
+        values = values or default_grid(family.dependence[position], refit.best.values[position])
         with warnings.catch_warnings(), bar:
             name, measure = _measure(as_fit, refit, of, level, effect)
             # Anything about the rows has been said once by now.

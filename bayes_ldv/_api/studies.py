@@ -249,6 +249,7 @@ def bootstrap(
     params = refit.measure(fit._result)
     rehearse(lambda: template.rebuilt(*resampler.draw(np.random.default_rng(0))[:2], renamed=resampler.renamed))
     settings = {"method": fit.method, "fix": held, "cluster": cluster, "covariance": statistic and estimate.covariance}
+    settings |= {"order": estimate.settings["order"]} if estimate.is_series else {}
     run = repeat(refit, "Bootstrap", _identity(plan, template, {"statistic": statistic}, **settings), plan)
     study = Bootstrap(run, refit, params, level, on_boundary(fit._result))
     for note in study._notes():

@@ -52,7 +52,7 @@ def results_text(
             }
             parts += [family.title, Facts(data_facts(family) | settings).text()]
         parts.append(table(fits, names=headings, odds_ratios=odds_ratios).to_text())
-    if len(family.parameters.pairs) > len(family.parameters.hidden):
+    if family.dependence:
         parts += [f"Correlations of the errors ({headings[list(fits).index(main)]})", str(main.correlations())]
     if len(fits) > 1:
         parts.append(Facts(dict(zip(headings, map(_verdict, fits), strict=True))).text())

@@ -153,6 +153,8 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--trials", "COLUMN", "grouped binary data: the number of trials")
     add("--scale", "FORMULA", "heteroskedasticity, such as '~ z'")
     add("--margin", "KIND", "the shape of a continuous outcome's error: normal or flexible")
+    add("--errors", "KIND", "one selection rule: normal or t")
+    add("--copula", "NAME", "one selection rule: frank, clayton, gumbel or joe, or a rotation such as joe180")
     add("--group", "COLUMN", "random effects by this id")
     add("--mundlak", "COLUMN,...", "add these columns' group means", type=_names)
     add("--order", "LEVEL,...", "ordered models: the levels from the lowest", type=_names)
@@ -178,6 +180,9 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add = _flags(fit, "estimators", "fit")
     add("--estimators", "NAME,...", "of two_step, min_chi2, mle, map, posterior; mle,posterior by default", type=_names)
     add("--seed", "N", "the same seed gives the same results", type=int)
+
+    add = _flags(fit, "two steps", "two_step")
+    add("--series-order", "N", "from 2, Newey's series estimator in place of Heckman's", "order", type=int)
 
     add = _flags(fit, "maximum likelihood", "mle")
     add("--cov", "KIND", "hessian, opg, robust or cluster")

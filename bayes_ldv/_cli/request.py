@@ -22,6 +22,7 @@ _READ_KEYS = ("encoding", "delimiter", "decimal", "thousands", "header", "skip",
 _KEYS = {
     "data": ("file", "dataset", *_READ_KEYS),
     "fit": ("estimators", "seed"),
+    "two_step": ("order",),
     "mle": ("cov", "cluster", "fix", "start"),
     "posterior": ("draws", "chains", "tune", "target_accept", "cores"),
 }
@@ -37,6 +38,7 @@ class Request:
     data: dict[str, Any] = field(default_factory=dict)
     model: dict[str, Any] = field(default_factory=dict)
     fit: dict[str, Any] = field(default_factory=dict)
+    two_step: dict[str, Any] = field(default_factory=dict)
     mle: dict[str, Any] = field(default_factory=dict)
     posterior: dict[str, Any] = field(default_factory=dict)
 
@@ -95,15 +97,16 @@ def _read_specification(path: Path) -> Request:
     request = Request(title, True, **document)
     if "file" in request.data:
         request.data["file"] = path.parent / os.path.expanduser(str(request.data["file"]))
-    _require_estimators(request, {"mle": request.mle, "posterior": request.posterior}, "[{table}]")
+    _require_estimators(request, vars(request), "[{table}]")
     return request
 
 
 def _require_estimators(request: Request, given: Mapping[str, Mapping[str, Any]], naming: str) -> None:
     estimators = request.estimators
-    for table in ("mle", "posterior"):
+    for table in ("two_step", "mle", "posterior"):
         if given[table] and table not in estimators:
-            name = naming.format(table=table, flag=next(iter(given[table])).replace("_", "-"))
+            flag = "series-order" if table == "two_step" else next(iter(given[table])).replace("_", "-")
+            name = naming.format(table=table, flag=flag)
             raise SpecificationError(f"{name} is for the estimator {table}, which is not among the estimators. Add it.")
 
 

@@ -90,7 +90,7 @@ def _estimate(model: Model, method: str, request: Request, progress: bool) -> Fi
         return model.mle(**options | request.mle)
     if method == "posterior":
         return model.sample(seed=request.fit.get("seed"), progress=progress, **request.posterior)
-    return getattr(model, method)()
+    return model.two_step(**request.two_step) if method == "two_step" else getattr(model, method)()
 
 
 def _folder(name: str) -> Path:

@@ -184,6 +184,12 @@ class Family(ABC):
     def two_step(self, fit: Fitter) -> Estimate:
         raise SpecificationError(f"{self.title} has no two-step estimator. Use mle().")
 
+    def series(self, fit: Fitter, order: int) -> Estimate:
+        raise SpecificationError(
+            f"order={order} is for a continuous outcome that binary rules select, as in heckman(), and not for "
+            f"{self.title}. Leave it out."
+        )
+
     def min_chi2(self) -> Estimate:
         raise SpecificationError(
             f"{self.title} has no minimum chi-square estimator: that is for grouped binary and multinomial data. Use "

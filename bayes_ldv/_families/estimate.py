@@ -97,6 +97,11 @@ class Estimate:
         return self.root[:, self.root.shape[1] - self.imputations :]
 
     @property
+    def is_series(self) -> bool:
+        """Whether two steps used a series, which identifies an outcome's slopes and nothing else of it."""
+        return "order" in self.settings
+
+    @property
     def reported(self) -> Array:
         return np.where(self.has(SEPARATED, UNIDENTIFIED), np.nan, self.values)
 

@@ -13,6 +13,8 @@ from bayes_ldv._numerics.compiler import Array, Indices
 COVARIANCE = "Heckman's correction for the first step"
 # In standard errors of the first step.
 _STEP = 1e-3
+# A row with a leverage this near to 1 is fitted exactly.
+_NO_ROOM = 1e-8
 
 
 class MillsRegression:
@@ -61,6 +63,11 @@ class MillsRegression:
     def loadings(self, sd: Array) -> Array:
         """The coefficients' response to each row's own error, which has this sd: one column for each row."""
         return self._response_to(self.design.orthogonal(self._rows) * (np.sqrt(self._weights) * sd))
+
+    def robust_loadings(self) -> Array:
+        """Those for errors of any spread. HC3 allows for leverage, which is high at a polynomial's ends."""
+        room = 1 - (self.design.orthogonal(self._rows) ** 2).sum(axis=0) / self._weights.sum()
+        return self.loadings(self._residuals / np.where(room > _NO_ROOM, room, 1.0))
 
     def influence(self, survey: Design) -> Array:
         """The coefficients' `Estimate.influence`: their own, and that which reaches them through the first step."""

@@ -253,6 +253,10 @@ class Parameters:
         return self.pairs | {position: pair for position, (pair, _) in self._copulas.items()}
 
     @property
+    def has_copula(self) -> bool:
+        return bool(self._copulas)
+
+    @property
     def dependence(self) -> dict[int, Dependence]:
         """What each of `joined` means, if some row informs it."""
         own = dict.fromkeys(self.pairs, Dependence()) | {k: copula for k, (_, copula) in self._copulas.items()}

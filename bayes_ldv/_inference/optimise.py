@@ -1,10 +1,12 @@
 """Maximum likelihood and the posterior mode."""
 
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from bayes_ldv._errors import DataError
+from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import (
     SEPARATED,
@@ -16,6 +18,7 @@ from bayes_ldv._families.estimate import (
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.modes import Landscape, survey
 from bayes_ldv._inference.parameter_status import (
+    at_simpler_end,
     convergence_notes,
     other_maxima,
     prior_influence,
@@ -27,6 +30,9 @@ from bayes_ldv._inference.space import Space
 from bayes_ldv._inference.survey.variance import at_peak, from_influence
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
+
+# Higher powers of a Mills ratio are collinear to machine precision.
+_HIGHEST_ORDER = 8
 
 
 def plain_fit(family: Family, fix: dict[str, float] | None = None, start: Array | None = None) -> Estimate:
@@ -101,8 +107,13 @@ def posterior_mode(family: Family, prior: Prior) -> Estimate:
     return estimate if family.design is None else at_peak(estimate, family, landscape.target, landscape.peaks[0])
 
 
-def two_steps(family: Family) -> Estimate:
-    estimate = family.two_step(searching_fit)
+def two_steps(family: Family, order: Any = 1) -> Estimate:
+    if isinstance(order, bool) or not isinstance(order, Integral) or not 1 <= int(order) <= _HIGHEST_ORDER:
+        raise SpecificationError(
+            f"order={order!r} is not valid. Give a whole number from 1 to {_HIGHEST_ORDER}. 1 is Heckman's estimator, "
+            "and 2 to 4 are usual for a series."
+        )
+    estimate = family.two_step(searching_fit) if order == 1 else family.series(searching_fit, int(order))
     if family.design is not None:
         if estimate.influence is None:
             family.refuse_survey("This two-step estimator", "it has no design-based errors", "Use mle().")
@@ -131,6 +142,9 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
     if peak.converged:
         root = covariance.root(axes, lambda: likelihood.scores(at) @ for_kernels)
     status = statuses(target, peak, slopes)
+    theta = np.where(
+        at_simpler_end(status, theta, parameters) & np.isfinite(parameters.simpler), parameters.simpler, theta
+    )
     flat = None
     if SEPARATED in status or (UNIDENTIFIED in status and peak.flat.size):
         # As long as the way that the climb has come, so that whatever grows with that way shows it.

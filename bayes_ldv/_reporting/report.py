@@ -20,7 +20,6 @@ from bayes_ldv._analysis.selection.correlations import informed_correlations
 from bayes_ldv._analysis.selection.profile import profile
 from bayes_ldv._analysis.uncertainty import thinned
 from bayes_ldv._errors import LdvWarning, SpecificationError, listing, warn
-from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import FIXED
 from bayes_ldv._families.links import PROBIT
 from bayes_ldv._inference.result import METHOD_NAMES, Result
@@ -109,15 +108,16 @@ def _effects(result: Result, level: float, *, progress: bool) -> Iterator[str]:
         is_panel(result) and getattr(result.family, "link", PROBIT) is not PROBIT
     )
     used = thinned(result, _EFFECT_DRAWS) if is_slow else result
-    for quantity in _reported_quantities(result.family):
+    for quantity in _reported_quantities(result):
         yield _effect_table(
             effects(used, quantity, level=level, progress=progress), level, is_thinned=used is not result
         )
 
 
-def _reported_quantities(family: Family) -> list[Quantity]:
+def _reported_quantities(result: Result) -> list[Quantity]:
     """The default, or in a system that of each equation which has a regressor."""
-    if not (default := Quantity.of(family, None)).question:
+    family = result.family
+    if not (default := Quantity.of(family, "latent" if result.estimate.is_series else None)).question:
         return [default]
     each = [Quantity.of(family, None, equation=name) for name in default.question.equations.names]
     return [quantity for quantity in each if quantity.question and quantity.question.variables]

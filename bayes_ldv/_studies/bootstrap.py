@@ -90,7 +90,8 @@ class Refit:
             frame[settings["cluster"]] = copies * (ids.max() + 1) + ids
         family = self.template.rebuilt(frame, rows, self.resampler.renamed)
         covariance = CovarianceChoice(family, settings.get("cov"), settings.get("cluster"))
-        result = fit_by(self.method, family, self.template.priors, held=self.held, covariance=covariance)
+        order = self.settings.get("order", 1)
+        result = fit_by(self.method, family, self.template.priors, held=self.held, covariance=covariance, order=order)
         result = Result(family, result.prior, replace(result.estimate, settings=settings))
         if not result.estimate.converged:
             return {"error": non_convergence(result.estimate)}

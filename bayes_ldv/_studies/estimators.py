@@ -58,6 +58,7 @@ def fit_by(
     seed: int = 0,
     held: Array | None = None,
     covariance: CovarianceChoice | None = None,
+    order: int = 1,
 ) -> Result:
     prior = Prior(family.parameters, priors)
     match method:
@@ -66,7 +67,7 @@ def fit_by(
         case "map":
             estimate = posterior_mode(family, prior)
         case "two_step":
-            estimate = two_steps(family)
+            estimate = two_steps(family, order)
         case "min_chi2":
             estimate = minimum_chi_square(family)
         case _:

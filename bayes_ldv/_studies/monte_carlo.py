@@ -51,7 +51,7 @@ def true_values(family: Family, theta: Array) -> dict[str, float]:
     """The parameters, and the two-step estimator's lambda, which is sigma times rho."""
     labels = family.parameters.labels
     truth = {label: float(theta[k]) for k, label in enumerate(labels) if k not in family.parameters.hidden}
-    if isinstance(family, SelectionSystem):
+    if isinstance(family, SelectionSystem) and not family.layout.shape.joint_option:
         for sigma, rho in zip(family.layout.sigma, family.layout.rho, strict=True):
             truth |= {labels[k].replace("rho", "lambda", 1): float(theta[sigma] * theta[k]) for k in rho}
     return truth

@@ -52,6 +52,7 @@ def test_every_family_and_option_is_offered(cli):
     taken = {
         "model": {name for factory in FACTORIES.values() for name in inspect.signature(factory).parameters},
         "data": inspect.signature(ldv.read).parameters,
+        "two_step": inspect.signature(ldv.Model.two_step).parameters,
         "mle": inspect.signature(ldv.Model.mle).parameters,
         "posterior": inspect.signature(ldv.Model.sample).parameters,
     }

@@ -60,6 +60,8 @@ def predictive_check(result: Result, draws: int, level: float, seed: Any, *, pro
         return replace(check, remarks=check.remarks + failed)
     if not result.estimate.converged:
         raise SpecificationError("This fit has not converged, so there is no model to check. See its warnings.")
+    if result.estimate.is_series:
+        raise SpecificationError("A series estimator gives no distribution to draw data from. Check a fit by mle().")
     theta = result.theta.copy()
     theta[family.parameters.hidden] = np.nan
     try:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtr
 
 from bayes_ldv._analysis.effects.predictions import endogenous
 from bayes_ldv._data.equation import Equation
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.latent.errors import Event
 from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.recursive.outcomes import CensoredOutcome, IntervalOutcome, Outcome
 from bayes_ldv._families.selection.patterns import UNSEEN
@@ -208,11 +208,11 @@ def _selection(family: SelectionSystem) -> Plan:
 
     def calibration(k: int) -> Calibration:
         index = layout.variables[k].mean_on(family.sample.frame, lenient=True)
-        return Calibration(
-            events[k],
-            lambda values, _: values[k][:, None],
-            lambda theta: ndtr(index(theta))[:, None],
-        )
+
+        def probabilities(theta: Array) -> Array:
+            return np.exp(layout.errors.log_probability(theta, Event([k], np.ones(1), index(theta)[None]))[0])[:, None]
+
+        return Calibration(events[k], lambda values, _: values[k][:, None], probabilities)
 
     left_out = [names[k] for k in range(m) if k not in rules]
     left_out += [regime.response.name for k, regime in enumerate(layout.regimes) if k not in regimes]

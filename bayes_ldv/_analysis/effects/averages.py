@@ -40,7 +40,7 @@ class Averages:
     """A quantity on one population, and the rows on which it can be computed."""
 
     def __init__(self, result: Result, quantity: Quantity, population: EvaluationRows, form: str = "dydx") -> None:
-        quantity.require_valid(result.theta)
+        quantity.require_valid(result)
         self.result, self.quantity, self.population, self.form = result, quantity, population, form
         self.predictor = quantity.on(population.frame)
         self.link, values = quantity.link(self.predictor), self.predictor.evaluate(result.theta)
@@ -251,6 +251,8 @@ def effects(
     progress: bool = True,
 ) -> pd.DataFrame:
     form = _form(elasticity, quantity)
+    if form.startswith("ey"):
+        quantity.require_level(result, f"elasticity={elasticity!r}")
 
     def build(part: Result, problems: list[str]) -> tuple[Iterable[Piece], int]:
         own = _at(quantity, part, at)
@@ -285,6 +287,9 @@ def margins(
     difference: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
+    if not is_asked(difference):
+        quantity.require_level(result, "An average prediction")
+
     def build(part: Result, problems: list[str]) -> tuple[Iterable[Piece], int]:
         own = _at(quantity, part, at)
         everywhere = populations(own, rows, by, at, show_all=True)

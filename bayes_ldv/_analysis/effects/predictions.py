@@ -18,7 +18,7 @@ from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.recursive.questions import OPTIONS, Question
 from bayes_ldv._families.single.binary import Binary
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Array, Indices, Mask
+from bayes_ldv._numerics.compiler import Indices, Mask
 
 # How many numbers, rows times outputs times draws, a posterior holds at once.
 _CELLS_AT_ONCE = 20_000_000
@@ -28,7 +28,7 @@ def endogenous(family: Family) -> list[str]:
     """The columns that are the response of one equation and a regressor in another."""
     formulas = [terms.formula for terms in family.terms.values()]
     responses = {name for formula in formulas for response in formula.responses for name in response.columns}
-    return [name for name in family.variables if name in responses] if family.parameters.pairs else []
+    return [name for name in family.variables if name in responses] if family.parameters.joined else []
 
 
 def _refusal(family: Family, option: str, audience: str) -> SpecificationError:
@@ -81,7 +81,7 @@ class Quantity:
                 f"what={what!r} is not something that {family.title} predicts. {_advice(family, what)}"
             )
         if split:
-            if "conditional" not in family.quantities or not family.parameters.pairs:
+            if "conditional" not in family.quantities or not family.parameters.joined:
                 raise _refusal(family, "split=True", "selection models")
             if what not in (None, "conditional"):
                 raise SpecificationError(f"split=True splits the conditional mean, not what={what!r}. Leave one out.")
@@ -104,9 +104,19 @@ class Quantity:
             return self
         return replace(self, options=self.options | {"held": (*self.options.get("held", ()), *names)})
 
-    def require_valid(self, theta: Array) -> None:
+    def require_level(self, result: Result, what: str) -> None:
+        """Refuse what needs the outcome's level, where the estimator gives only its slopes."""
+        if result.estimate.is_series and self.what != "probability":
+            raise SpecificationError(
+                f"{what} needs the outcome's intercept, sigma or rho, which a series estimator does not identify. It "
+                "gives effects(what='latent'), and anything with what='probability'. For the rest, use mle()."
+            )
+
+    def require_valid(self, result: Result) -> None:
         """Two steps can give a negative sigma, which would turn probabilities round."""
-        parameters = self.family.parameters
+        parameters, theta = self.family.parameters, result.theta
+        if self.what != "latent":
+            self.require_level(result, "split=True" if self.what == "parts" else f"what={self.what!r}")
         if self.what != "latent" and (negative := np.flatnonzero((parameters.kinds == "positive") & (theta < 0))).size:
             raise SpecificationError(
                 f"{parameters.labels[negative[0]]} is negative in this fit, so it predicts nothing but what='latent'. "
@@ -155,7 +165,8 @@ def _binary_index(family: Family, frame: pd.DataFrame) -> Function | None:
 
 def predict(result: Result, quantity: Quantity, data: Any, level: float, *, progress: bool = True) -> pd.DataFrame:
     family = result.family
-    quantity.require_valid(result.theta)
+    quantity.require_valid(result)
+    quantity.require_level(result, "This prediction")
     if isinstance(data, str) and data in family.quantities:
         raise SpecificationError(f"The first argument of predict() is the data. Write predict(what={data!r}).")
     if data is None:

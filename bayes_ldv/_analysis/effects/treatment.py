@@ -163,6 +163,7 @@ def treatment_effects(
         family, options = part.family, {"treatment=": treatment, "equation=": equation, "what=": what}
         named = [role for role, value in options.items() if value is not None]
         if isinstance(family, SelectionSystem) and len(family.layout.regimes) > 1 and not named:
+            Quantity.of(family, "latent").require_level(part, "A treatment effect")
             pieces = list(_between_regimes(part, family, treated, control, by, problems))
         elif (equations := equations_of(family)) and equations.recursion:
             if what == "conditional":

@@ -89,15 +89,20 @@ def _takes_both_signs(result: Result, function: Function) -> Mask:
     estimate, rng = result.estimate, np.random.default_rng(0)
     kinds = np.array([*result.family.parameters.kinds, *["real"] * (len(estimate.labels) - len(result.theta))])
     positive = np.isin(kinds, ("positive", "ratio")) | (null_values(estimate.labels) != 0)
+    # nu and a one-signed copula's theta keep to their side of this end of their range.
+    end = np.full(len(kinds), np.nan)
+    for k in np.flatnonzero(~np.isnan(result.family.parameters.simpler)):
+        end[k] = min(result.family.parameters.bounds[:, k], key=abs)
     size, signs = np.fmax(np.abs(estimate.values), estimate.se), np.sign(function(estimate.values))
     below, above = signs < 0, signs > 0
     for reach in np.geomspace(0.3, 300, _PROBES):
         shock = rng.normal(size=len(size))
         for move in (reach * shock, -reach * shock):
             bounded = [size * np.exp(np.arcsinh(move)), move / (1 + np.abs(move))]
+            bounded.append(end + (estimate.values - end) * np.exp(np.arcsinh(move)))
             # The user's own function may refuse values so far from the estimates.
             with suppress(ValueError, ArithmeticError):
-                value = function(np.select([positive, kinds == "correlation"], bounded, size * move))
+                value = function(np.select([positive, kinds == "correlation", ~np.isnan(end)], bounded, size * move))
                 below, above = below | (value < 0), above | (value > 0)
         if (below & above).all():
             break

@@ -15,6 +15,8 @@ from bayes_ldv._inference.result import Result, settled_loglik
 from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.likelihood import Likelihood
 
+# It stands for an infinite nu.
+_HUGE = 1e15
 _INFORMATION = {
     "observed": "observed information",
     "expected": "expected information",
@@ -34,9 +36,9 @@ def _require_same_rows(small: Family, large: Family) -> None:
 def carried_over(small: Family, point: Array, large: Family) -> Array:
     """A point of the small model in the large one's parameters: by label, or by regression on the other's terms."""
     own, parameters = small.parameters, large.parameters
-    theta = null_values(parameters.labels)
-    theta = pd.Series(point, own.labels).reindex(parameters.labels).fillna(pd.Series(theta, parameters.labels))
-    theta = theta.to_numpy(copy=True)
+    ends = np.minimum(parameters.simpler, _HUGE)
+    nulls = pd.Series(np.where(np.isnan(ends), null_values(parameters.labels), ends), parameters.labels)
+    theta = pd.Series(point, own.labels).reindex(parameters.labels).fillna(nulls).to_numpy(copy=True)
     for block, terms in large.terms.items():
         fewer = small.terms.get(block)
         if fewer is None or not terms.names:
@@ -105,9 +107,17 @@ def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, 
     tested = [k for k, label in enumerate(labels) if status.get(label, FIXED) == FIXED and not held[k]]
     # A special case that ties parameters together, as the tobit does a hurdle's, holds none at a value.
     if set(status) <= set(labels) and large.as_own(small.family, theta) is theta:
-        return " and ".join(f"{labels[k]} = {theta[k].round(10) + 0:g}" for k in tested), [labels[k] for k in tested]
+        shown = np.where(theta == _HUGE, np.inf, theta.round(10) + 0)
+        return " and ".join(f"{labels[k]} = {shown[k]:g}" for k in tested), [labels[k] for k in tested]
     formulas = "; ".join(terms.formula.text for terms in small.family.terms.values() if terms.names)
     return f"the smaller model ({small.family.title}: {formulas}) holds", [labels[k] for k in tested]
+
+
+def _at_simpler_end(large: Family, theta: Array, tested: list[str]) -> list[str]:
+    """The tested parameters that the null puts at the end of their range: at independence, or at the normal."""
+    parameters = large.parameters
+    ends = theta == np.minimum(parameters.simpler, _HUGE)
+    return [label for label in tested if ends[parameters.labels.index(label)]]
 
 
 def _held(family: Family, fixed: Mask) -> Mask:
@@ -147,6 +157,7 @@ def lr_test(small: Result, large: Result) -> TestResult:
             BoundaryWarning,
         )
     boundary = "sigma_u" in tested and theta[large.estimate.labels.index("sigma_u")] == 0
+    boundary = boundary or _at_simpler_end(large.family, theta, tested)
     return TestResult("Likelihood ratio test", null, _beyond_rounding(statistic), df, bool(boundary))
 
 
@@ -189,6 +200,10 @@ def lm_test(small: Result, large: Family, information: str, *, keep_fixed: bool 
     null, tested = _null(small, large, theta, held)
     if "sigma_u" in tested and theta[parameters.labels.index("sigma_u")] == 0:
         raise SpecificationError("The score of sigma_u is always 0 at sigma_u = 0. Use the panel fit's pooling_test().")
+    if edge := _at_simpler_end(large, theta, tested):
+        raise SpecificationError(
+            f"The null puts {listing(edge)} on a boundary, where an LM test fails. Use ldv.lr_test()."
+        )
 
     # Directions in which the regressors are uncorrelated, so that a year and its square lose no digits.
     jacobian = parameters.basis @ parameters.centring_jacobian(theta)

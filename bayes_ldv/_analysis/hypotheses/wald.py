@@ -1,5 +1,6 @@
 """Wald tests of restrictions on the parameters."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -39,6 +40,7 @@ def _restrictions(given: Any, result: Result) -> tuple[list[str], list[Node]]:
         expression = Expression(given, labels)
         return [given if expression.is_equation else f"{given} = 0"], expression.restrictions()
     if isinstance(given, str):
+        _refuse_simpler_ends(result, positions)
         nulls = null_values(labels)
         return [f"{labels[k]} = {nulls[k]:g}" for k in positions], [lambda values: (values - nulls)[positions]]
     if hasattr(given, "items"):
@@ -60,9 +62,21 @@ def _restrictions(given: Any, result: Result) -> tuple[list[str], list[Node]]:
     return [text for texts, _ in each for text in texts], [node for _, nodes in each for node in nodes]
 
 
-def _refuse_a_zero_sd(result: Result, function: Function) -> None:
+def _refuse_simpler_ends(result: Result, positions: Iterable[int]) -> None:
+    parameters = result.family.parameters
+    for k in set(positions).intersection(np.flatnonzero(~np.isnan(parameters.simpler)).tolist()):
+        raise SpecificationError(
+            f"{parameters.labels[k]} = {parameters.simpler[k]:g} is a boundary, where a Wald test is not valid. "
+            + ("Use correlations()." if k in parameters.dependence else "Use ldv.lr_test() on the normal model.")
+        )
+
+
+def _refuse_boundaries(result: Result, function: Function) -> None:
     values, parameters = result.estimate.values, result.family.parameters
-    for position in np.flatnonzero(parameters.kinds == "positive"):
+    for position in np.flatnonzero(np.isfinite(parameters.simpler)).tolist():
+        if (function(with_value(np.nan * values, position, parameters.simpler[position])) == 0).any():
+            _refuse_simpler_ends(result, [position])
+    for position in np.flatnonzero(parameters.kinds == "positive").tolist():
         # The restriction holds at 0 whatever the other parameters are, which rho * sigma = 0 does not pass for.
         alone, among_others = (function(with_value(rest, position, 0.0)) == 0 for rest in (np.nan * values, values))
         if (alone & among_others).any():
@@ -88,7 +102,7 @@ def wald(result: Result, hypothesis: Any) -> TestResult:
             other = "Use ldv.lr_test() or sample()." if result.has_likelihood else "Use sample()."
             remedy = "After two steps, test lambda for rho." if DERIVED in culprits else other
             raise SpecificationError(f"{culprits} has no standard error, so it has no Wald test. {remedy}")
-        _refuse_a_zero_sd(result, function)
+        _refuse_boundaries(result, function)
         gaps, root = (
             function(estimate.values),
             np.array(list(slopes(function, estimate.values, estimate.root, STEP))).T,

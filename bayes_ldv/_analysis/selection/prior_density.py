@@ -1,4 +1,4 @@
-"""The prior's joint density at many draws, and its margin for one correlation."""
+"""The prior's joint density at many draws, and its margin for one correlation or copula's theta."""
 
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -38,12 +38,15 @@ class Margin:
 
 def correlation_margin(prior: Prior, position: int) -> Margin:
     """Exact, unless correlations with the user's own priors constrain one another: then it is made of draws."""
-    matrix = prior.parameters.matrix_of(position)
-    if len(matrix.pairs) > 1 and len(matrix.order) > 1 and not prior.is_lkj(matrix):
+    copula = None if prior.is_correlation[position] else prior.parameters.dependence[position]
+    matrix = None if copula else prior.parameters.matrix_of(position)
+    if matrix and len(matrix.pairs) > 1 and len(matrix.order) > 1 and not prior.is_lkj(matrix):
         if prior not in _drawn:
             _drawn[prior] = sample_prior(prior, np.random.default_rng(0), _DRAWS, only="correlation")
         return Margin(_drawn[prior][:, position], np.full(_DRAWS, 1 / _DRAWS), is_drawn=True)
-    edges = np.unique(np.clip(_EDGES, prior.lower[position], prior.upper[position]))
+    edges = np.unique(
+        np.clip(copula.from_correlation(_EDGES) if copula else _EDGES, prior.lower[position], prior.upper[position])
+    )
     points = (edges[1:] + edges[:-1]) / 2
     log_density = _log_margin(prior, position, points)
     masses = np.exp(log_density - log_density.max()) * np.diff(edges)
@@ -51,6 +54,8 @@ def correlation_margin(prior: Prior, position: int) -> Margin:
 
 
 def _log_margin(prior: Prior, position: int, points: Array) -> Array:
+    if position in prior.other_defaults:
+        return prior.other_defaults[position].log_shape(points)
     if prior.source[position] == DEFAULT:
         return (prior.beta_shape(position) - 1) * np.log1p(-(points**2))
     if prior.is_normal[position]:

@@ -1,13 +1,16 @@
 """The profile likelihood of one parameter, and the values that a likelihood-ratio test does not reject."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ldv._analysis.coefficients import tails
+from bayes_ldv._analysis.even_scales import even_scale
 from bayes_ldv._analysis.selection.constrained_fits import SAME, ConstrainedFits
 from bayes_ldv._errors import ConvergenceWarning
 from bayes_ldv._families.estimate import BOUNDARY, Note
@@ -19,6 +22,7 @@ _STRIDE, _BEYOND = 0.35, 1.8
 _MOST_STEPS, _MOST_ROUNDS = 150, 4
 # As atanh: a correlation is followed to 0.999, and on to the optimiser's own limit while it is plausible or rising.
 _SHOWN, _LAST = 3.8, 7.25
+_LARGE_NU = 100.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Curve:
     # Each maximum's value and log-likelihood, the highest first.
     maxima: list[tuple[float, float]]
     notes: list[Note]
+    # A figure ends here: nu's profile runs on, level, to the normal model.
+    shown_to: float = np.inf
 
 
 def critical_value(level: float) -> float:
@@ -44,8 +50,8 @@ def critical_value(level: float) -> float:
 class _Walk:
     """Steps along a profile, on a scale where the parameter has no ends (but sigma_u, which can be 0)."""
 
-    scale: np.ufunc
-    unscale: np.ufunc
+    scale: Callable[[Any], Any]
+    unscale: Callable[[Any], Any]
 
     def __init__(self, refit: ConstrainedFits, critical: float) -> None:
         self.refit, self.far = refit, np.sqrt(critical) + _BEYOND
@@ -54,6 +60,12 @@ class _Walk:
         self.is_correlation, centre = kind == "correlation", refit.best.values[refit.position]
         if self.is_correlation:
             self.scale, self.unscale, self.limits, self.ends = np.arctanh, np.tanh, (-1.0, 1.0), (-_LAST, _LAST)
+        elif np.isfinite(reach := parameters.reach[refit.position]):
+            self.scale, self.unscale, (lower, upper) = np.arcsinh, np.sinh, parameters.bounds[:, refit.position]
+            if not np.isnan(simpler := parameters.simpler[refit.position]):
+                self.scale, self.unscale, _ = even_scale(parameters, refit.position)
+            self.limits = float(lower), float(upper)
+            self.ends = self.scale(max(lower + 1e-6 * (lower != simpler), -reach)), self.scale(min(upper, reach))
         elif kind in ("positive", "ratio") and not parameters.may_be_zero[refit.position]:
             self.scale, self.unscale, self.limits = np.log, np.exp, (0.0, np.inf)
             self.ends = min(np.log(centre), np.log(unit) - 12), np.log(max(centre, unit)) + 12
@@ -139,6 +151,7 @@ def profile(refit: ConstrainedFits, level: float) -> Curve:
         walk.limits,
         [(float(theta[refit.position]), height) for theta, height in maxima],
         [Note(ConvergenceWarning, text)] if failed.any() or waiting else [],
+        max(_LARGE_NU, 5 * values[0]) if np.isinf(refit.family.parameters.simpler[refit.position]) else np.inf,
     )
 
 

@@ -15,7 +15,9 @@ from bayes_ldv._analysis.selection.profile import critical_value
 from bayes_ldv._analysis.uncertainty import COLUMNS
 from bayes_ldv._errors import BoundaryWarning, ConvergenceWarning, DataError, SpecificationError, listing
 from bayes_ldv._families.base import Family
+from bayes_ldv._families.dependence import Dependence
 from bayes_ldv._families.estimate import BOUNDARY, Estimate, Note
+from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array
 
 # Gives the COLUMNS of the quantity of interest, for a fit.
@@ -48,19 +50,25 @@ def one_correlation(family: Family, label: str) -> int:
     return position
 
 
-def default_grid(centre: float) -> list[float]:
+def default_grid(dependence: Dependence, estimate: float) -> list[float]:
     """It goes further on the side of an estimate that is near an end."""
+    centre = dependence.as_correlation(estimate)
     further = np.sign(centre) * np.array([0.97, 0.98, 0.99, 0.995, 0.999]) if abs(centre) > 0.9 else []
-    return sorted([*(step / 20 for step in range(-19, 20)), *map(float, further)])
+    values = dependence.from_correlation(np.array([*np.arange(-19, 20) / 20, *further]))
+    return sorted({float(f"{value:.3g}") for value in values})
 
 
-def read_grid(grid: Any) -> list[float]:
+def read_grid(grid: Any, parameters: Parameters, position: int) -> list[float]:
     try:
         values = np.unique(np.asarray(grid, dtype=float))
     except (TypeError, ValueError):
         values = np.empty(0)
-    if len(values) < 2 or not (np.abs(values) < 1).all():
-        raise SpecificationError(f"grid={grid!r} is not valid. Give two or more values strictly between -1 and 1.")
+    (lower, upper), end = parameters.bounds[:, position], parameters.simpler[position]
+    if len(values) < 2 or not (((values > lower) & (values < upper)) | (values == end)).all():
+        raise SpecificationError(
+            f"grid={grid!r} is not valid. Give two or more values {'strictly ' * bool(np.isnan(end))}between {lower:g} "
+            f"and {upper:g}."
+        )
     return values.tolist()
 
 

@@ -18,6 +18,7 @@ from bayes_ldv._families.selection.coding import is_zero_one
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
 from bayes_ldv._families.selection.predictions import selection_predictor
+from bayes_ldv._families.selection.series import series_estimate
 from bayes_ldv._families.selection.two_step import SecondSteps
 from bayes_ldv._numerics.compiler import Array
 
@@ -96,6 +97,12 @@ class SelectionSystem(JointFamily):
 
     def normal_outcomes(self) -> dict[str, LatentVariable]:
         return {} if self.layout.shape.joint_option else super().normal_outcomes()
+
+    def series(self, fit: Fitter, order: int) -> Estimate:
+        if not self.layout.regimes:
+            return super().series(fit, order)
+        self.layout.shape.refuse_two_steps()
+        return series_estimate(self.layout, self._first_step(fit), order)
 
     def searched(self) -> list[int]:
         """A rule is like an outcome where another decides who is asked, or is its regressor."""

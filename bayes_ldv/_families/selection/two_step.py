@@ -19,34 +19,21 @@ _STEP = 1e-4
 _MOST_EXPLAINED = 0.9
 
 
-class _RegimeStep:
-    def __init__(self, layout: Layout, number: int, first: Estimate) -> None:
-        self._layout, regime = layout, layout.regimes[number]
-        self._rows = regime.equation.rows
+class RegimeRatios:
+    """The Mills ratios in a regime's rows, as a function of the first step's parameters: a row for each of `rules`."""
+
+    def __init__(self, layout: Layout, number: int) -> None:
+        self._layout, self._rows = layout, layout.regimes[number].equation.rows
         self._designs = [rule.equation.raw(self._rows) for rule in layout.rules]
         self.rules = [k for k, position in enumerate(layout.rho[number]) if position not in layout.parameters.hidden]
-        names = [f"Mills ratio of {layout.rules[k].response.name}" for k in self.rules]
-        self.regression = MillsRegression(
-            regime.equation, self._rows, regime.response.values, layout.sample.frequencies, first, self._ratios, names
-        )
-        lambdas = self.regression.lambdas
-        size = np.linalg.norm(lambdas) or 1.0
-        move = _STEP * lambdas / size
-        # lambda'H lambda, by differencing the gradient along lambda.
-        self.shrinkage = (
-            lambdas @ (self._ratios(first.values, move) - self._ratios(first.values, -move)) * size / (2 * _STEP)
-        )
-        self.sigma = np.sqrt(self.regression.residual_variance - self.regression.design.average(self.shrinkage))
-        among = layout.parameters.correlation_matrices(self._theta(first.values))[0][np.ix_(self.rules, self.rules)]
-        self.explained = lambdas @ np.linalg.solve(among, lambdas) / self.sigma**2
 
-    def _theta(self, first_values: Array) -> Array:
+    def theta(self, first_values: Array) -> Array:
         theta = np.zeros(len(self._layout.parameters))
         theta[self._layout.rule_positions] = first_values
         return theta
 
-    def _ratios(self, first_values: Array, shift: Array | None = None) -> Array:
-        layout, theta = self._layout, self._theta(first_values)
+    def __call__(self, first_values: Array, shift: Array | None = None) -> Array:
+        layout, theta = self._layout, self.theta(first_values)
         indices = np.array([theta[gamma] @ design for gamma, design in zip(layout.gamma, self._designs, strict=True)])
         if shift is not None:
             indices[self.rules] += shift[:, None]
@@ -55,6 +42,24 @@ class _RegimeStep:
             here = places == place
             ratios[:, here] = layout.log_probability(layout.patterns[place], indices[:, here], theta)[1]
         return ratios[self.rules]
+
+
+class _RegimeStep:
+    def __init__(self, layout: Layout, number: int, first: Estimate) -> None:
+        regime, ratios = layout.regimes[number], RegimeRatios(layout, number)
+        self.rules, equation = ratios.rules, regime.equation
+        names = [f"Mills ratio of {layout.rules[k].response.name}" for k in self.rules]
+        self.regression = MillsRegression(
+            equation, equation.rows, regime.response.values, layout.sample.frequencies, first, ratios, names
+        )
+        lambdas = self.regression.lambdas
+        size = np.linalg.norm(lambdas) or 1.0
+        move = _STEP * lambdas / size
+        # lambda'H lambda, by differencing the gradient along lambda.
+        self.shrinkage = lambdas @ (ratios(first.values, move) - ratios(first.values, -move)) * size / (2 * _STEP)
+        self.sigma = np.sqrt(self.regression.residual_variance - self.regression.design.average(self.shrinkage))
+        among = layout.parameters.correlation_matrices(ratios.theta(first.values))[0][np.ix_(self.rules, self.rules)]
+        self.explained = lambdas @ np.linalg.solve(among, lambdas) / self.sigma**2
 
     def own_root(self) -> Array:
         """Correlations out of range would make variances negative, so sigma grows here until they are in range."""
@@ -105,28 +110,38 @@ class SecondSteps:
                 notes += impossible_correlations({labels[position]: values[position] for position in rho})
         status[layout.parameters.hidden] = UNIDENTIFIED
 
-        own = block_diag(*[step.own_root() for step in self._steps])
-        inherited = np.vstack([step.regression.first_step_root() for step in self._steps])
-        root, influence = self._by_label(first.root, np.hstack([inherited, own]), second_positions), None
-        if (design := layout.sample.design) is not None and first.influence is not None:
-            second = np.vstack([step.regression.influence(design) for step in self._steps])
-            influence = self._by_label(first.influence, second, second_positions)
-        flat = None
-        if first.flat is not None:
-            flat = np.zeros((len(labels), first.flat.shape[1]))
-            flat[layout.rule_positions] = first.flat
         statuses = [*status, *[ESTIMATED] * (len(labels) - len(status))]
-        estimate = Estimate("two_step", labels, np.array(values), root, statuses, covariance=COVARIANCE, notes=notes)
-        return replace(estimate, flat=flat, influence=influence)
-
-    def _by_label(self, first: Array, second: Array, second_positions: list[int]) -> Array:
-        """The two steps' rows of a root or an influence, in the order of the labels."""
-        layout = self._layout
-        rows = np.zeros((len(layout.parameters) + sum(len(step.rules) for step in self._steps), second.shape[1]))
-        rows[layout.rule_positions, : first.shape[1]], rows[second_positions] = first, second
+        estimate = Estimate("two_step", labels, np.array(values), np.empty(0), statuses, covariance=COVARIANCE)
+        regressions, own = [step.regression for step in self._steps], [step.own_root() for step in self._steps]
+        estimate = joined_steps(replace(estimate, notes=notes), layout, first, regressions, own, second_positions)
         # Predictions use sigma times rho, so rho carries lambda's uncertainty for them.
-        lambda_rows = iter(rows[len(layout.parameters) :])
-        for number, step in enumerate(self._steps):
-            for position in layout.rho[number][step.rules]:
-                rows[position] = next(lambda_rows) / step.sigma
+        for rows in [estimate.root] + ([] if estimate.influence is None else [estimate.influence]):
+            lambda_rows = iter(rows[len(layout.parameters) :])
+            for number, step in enumerate(self._steps):
+                for position in layout.rho[number][step.rules]:
+                    rows[position] = next(lambda_rows) / step.sigma
+        return estimate
+
+
+def joined_steps(
+    estimate: Estimate,
+    layout: Layout,
+    first: Estimate,
+    regressions: list[MillsRegression],
+    own_roots: list[Array],
+    positions: list[int],
+) -> Estimate:
+    """The estimate with both steps' uncertainty. `positions` are those of the regressions' coefficients, in turn."""
+
+    def by_label(of_first: Array, of_second: Array) -> Array:
+        rows = np.zeros((len(estimate.labels), of_second.shape[1]))
+        rows[layout.rule_positions, : of_first.shape[1]], rows[positions] = of_first, of_second
         return rows
+
+    inherited = np.vstack([regression.first_step_root() for regression in regressions])
+    root, influence, flat = by_label(first.root, np.hstack([inherited, block_diag(*own_roots)])), None, None
+    if (design := layout.sample.design) is not None and first.influence is not None:
+        influence = by_label(first.influence, np.vstack([regression.influence(design) for regression in regressions]))
+    if first.flat is not None:
+        flat = by_label(first.flat, np.zeros((len(positions), first.flat.shape[1])))
+    return replace(estimate, root=root, influence=influence, flat=flat)

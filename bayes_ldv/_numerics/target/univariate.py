@@ -147,6 +147,13 @@ class Univariate:
         call = f"{self.name}({', '.join(f'{key}={value:.15g}' for key, value in self.keywords.items())})"
         return f"{self.shift:.15g} + " * bool(self.shift) + f"{self.factor:.15g} * " * (self.factor != 1) + call
 
+    def log_shape(self, values: Array) -> Array:
+        """The log density within the support, up to a constant."""
+        from scipy import stats
+
+        form, location, scale, shapes = self.standardised
+        return getattr(stats, _FORMS[form].scipy_name).logpdf((values - location) / scale, *shapes)
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """From the whole of the standard form. The caller rejects what a half or a truncation rules out."""
         from scipy import stats

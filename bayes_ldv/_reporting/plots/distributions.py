@@ -9,7 +9,7 @@ from bayes_ldv._analysis.selection.correlations import require_correlations
 from bayes_ldv._analysis.selection.prior_density import correlation_margin
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._inference.priors.draws import sample_prior
-from bayes_ldv._inference.priors.joint import Prior
+from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._reporting.plots.canvas import BLUE, COLOURS, DASHES, GREY, finished, legend_below, literal, panels
@@ -34,6 +34,9 @@ def draw_prior(panel: Axes, prior: Prior, position: int) -> None:
         below = np.cumsum(margin.masses[order]) - margin.masses[order] / 2
         grid, heights = (edges[1:] + edges[:-1]) / 2, np.diff(np.interp(edges, margin.points[order], below))
         heights = heights / np.diff(edges)
+    elif position in prior.parameters.dependence and prior.source[position] != FLAT:
+        margin = correlation_margin(prior, position)
+        grid, heights = margin.points[1:-1], (margin.masses / np.gradient(margin.points))[1:-1]
     else:
         try:
             grid, heights = density(sample_prior(prior, np.random.default_rng(0), 20_000)[:, position])
@@ -58,9 +61,11 @@ def plot_correlations(result: Result, level: float) -> Figure:
     figure, axes = panels(len(positions), 3, (5.6, 3.0) if len(positions) == 1 else (3.1, 2.3))
     for panel, position in zip(axes, positions, strict=True):
         draw_posterior(panel, result, position, level)
+        panel.axvline(result.family.dependence[position].independence, color="black", linewidth=0.6)
+        # A copula's theta has no end, so its axis holds the posterior and independence.
+        span = (-1, 1) if result.prior.is_correlation[position] else panel.get_xlim()
         draw_prior(panel, result.prior, position)
-        panel.axvline(0, color="black", linewidth=0.6)
-        panel.set(xlim=(-1, 1), ylim=(0, None), xlabel=literal(result.estimate.labels[position]))
+        panel.set(xlim=span, ylim=(0, None), xlabel=literal(result.estimate.labels[position]))
     for panel in axes[::3]:
         panel.set_ylabel("density")
     legend_below(figure)

@@ -29,12 +29,15 @@ def plot_coefficients(results: Mapping[str, Result], labels: list[str], level: f
         for panel, label in zip(axes, labels, strict=True):
             if label in table.index:
                 value, lower, upper = table.loc[label, ["estimate", "lower", "upper"]]
+                if np.isinf(upper):
+                    # nu's interval may run on to the normal model.
+                    panel.plot(upper := 2 * value, line, ">", color=colour, markersize=5)
                 panel.plot([lower, upper], [line, line], color=colour)
                 panel.plot(value, line, markerfacecolor="white" if np.isnan(lower) else colour, **style)
         # A leading space keeps a name that starts with an underscore in the legend.
         axes[0].plot([], [], label=" " + literal(name) + " (NOT CONVERGED)" * (not result.estimate.converged), **style)
     for panel, label in zip(axes, labels, strict=True):
-        if not label.startswith(("sigma", "tau")):
+        if not label.startswith(("sigma", "tau", "nu", "theta")):
             panel.axvline(0, color="black", linewidth=0.6)
         panel.set_title(literal(label), fontsize="medium" if len(label) < 30 else "x-small")
         panel.set(yticks=[], ylim=(len(results) - 0.4, -0.6))

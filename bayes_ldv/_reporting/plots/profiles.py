@@ -17,8 +17,9 @@ def plot_profile(curve: Curve, prior: Prior | None, posterior: Result | None) ->
     figure, axes = panels(1, 1, (5.6, 2.8)) if prior is None else panels(2, 2, (4.2, 3.2))
     values, left, right = curve.table.index.to_numpy(), axes[0], axes[-1]
     grid = np.interp(np.arange(0, len(values) - 0.95, 0.1), np.arange(len(values)), values)
+    span = (-1.02, 1.02) if curve.limits == (-1, 1) else (values[0], min(values[-1], curve.shown_to))
+    grid = np.append(grid[grid < curve.shown_to], min(values[-1], curve.shown_to)) if span[1] < values[-1] else grid
     lr = PchipInterpolator(values, curve.table["lr"])(grid)
-    span = (-1.02, 1.02) if curve.limits == (-1, 1) else (values[0], values[-1])
 
     left.plot(grid, -lr / 2, color=RED, label="profile likelihood")
     left.axhline(-curve.critical / 2, color="black", linewidth=0.6, linestyle=":")
@@ -58,7 +59,7 @@ def plot_sensitivity(path: Path) -> Figure:
     for piece in path.plausible or ():
         panel.axvspan(*piece, color=GREY, alpha=0.15, lw=0, label="not rejected by the data")
     panel.axhline(0, color="black", linewidth=0.6)
-    panel.axvline(path.centre, color=GREY, linestyle=":", label="ML correlation")
+    panel.axvline(path.centre, color=GREY, linestyle=":", label="ML estimate")
     for values, marker, label in (
         (path.sign_changes, "o", "sign turns"),
         (path.significance_changes, "D", "significance turns"),

@@ -7,6 +7,7 @@ from bayes_ldv._errors import MultipleModesWarning, listing
 from bayes_ldv._families.base import count
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
 from bayes_ldv._families.recursive.instruments import STRONG
+from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Facts, Paragraph, Part, pvalue
 from bayes_ldv._reporting.robustness.errors import doubt, error_line, finding
@@ -37,30 +38,39 @@ def identification_parts(result: Result) -> list[Part]:
 
 def _verdict(result: Result, source: Source) -> str:
     status, exclusion = result.estimate.status[source.position], source.exclusion
-    if status in (UNIDENTIFIED, FIXED):
+    # A series has no rho, but its slopes rest on the same exclusion.
+    by_series = result.estimate.is_series and status == UNIDENTIFIED and source.exclusion is not None
+    if status in (UNIDENTIFIED, FIXED) and not by_series:
         return "not identified by these data." if status == UNIDENTIFIED else "held fixed, not estimated."
     stage, test = (source.instruments.stage, source.instruments.test) if source.instruments else (None, None)
+    assumed = "assumption of normal errors" if _has_normal_errors(result) else "assumed shape of the errors"
+    is_correlation, assumed = result.prior.is_correlation[source.position], "order" if by_series else assumed
     doubts = {
         "only the functional form identifies it": stage and stage.df[0] < 1,
         "its instruments are weak": stage and stage.statistic < STRONG,
         "its instruments are weak by this fit's standard errors": stage
         and test
         and test.statistic / (test.df if result.estimate.df == np.inf else 1) < STRONG <= stage.statistic,
-        "only the assumption of normal errors identifies it": exclusion and not exclusion.variables,
+        f"only the {assumed} identifies it": exclusion and not exclusion.variables,
         "its excluded variables are weak": exclusion and exclusion.statistic < STRONG * exclusion.df,
         "the strength of its excluded variables is unknown": exclusion
         and exclusion.df
         and np.isnan(exclusion.statistic),
         "its Mills ratio is nearly collinear": exclusion and exclusion.mills_r2 > _COLLINEAR,
         "few rows inform it": source.rows < _FEW_ROWS,
-        "it is on the boundary": status == BOUNDARY or abs(result.estimate.values[source.position]) >= 1,
+        "it is on the boundary": status == BOUNDARY or (is_correlation and abs(result.theta[source.position]) >= 1),
         "there is more than one maximum": result.estimate.other_modes,
         "the fit has not converged": not result.estimate.converged,
     }
     reasons = [*filter(None, [doubt(result)]), *(reason for reason, applies in doubts.items() if applies)]
+    opening = "a series takes its place. For that correction: " * by_series
     if reasons:
-        return f"fragile, because {'; '.join(reasons)}."
-    return f"these checks find no weakness{_DESPITE.get(finding(result), '')}."
+        return f"{opening}fragile, because {'; '.join(reasons)}."
+    return f"{opening}these checks find no weakness{_DESPITE.get(finding(result), '')}."
+
+
+def _has_normal_errors(result: Result) -> bool:
+    return not (isinstance(result.family, SelectionSystem) and result.family.layout.shape.joint_option)
 
 
 def _source_facts(result: Result, source: Source) -> dict[str, str]:

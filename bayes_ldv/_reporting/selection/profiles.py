@@ -86,12 +86,12 @@ def _conclusions(path: Path) -> list[str]:
     elif path.plausible:
         turns = sorted(path.sign_changes + path.significance_changes)
         inside = [value for value in turns if any(low <= value <= high for low, high in path.plausible)]
-        text = f"With normal errors, the data do not reject {path.label} from {_stretches(path.plausible)}."
+        text = f"With the errors as modelled, the data do not reject {path.label} from {_stretches(path.plausible)}."
         if {path.plausible[0][0], path.plausible[-1][1]} & {path.table.index[0], path.table.index[-1]}:
             text += " That range may go on beyond the grid."
         if inside:
-            text += " The conclusion turns within that range, so it depends on the correlation."
+            text += " The conclusion turns within that range, so it rests on the errors' dependence."
         elif turns and len(path.plausible) == 1:
             text += " The conclusion turns only outside that range."
         lines.append(text)
-    return [*lines, "Each interval treats the correlation as known."]
+    return [*lines, f"Each interval treats {path.label} as known."]
