@@ -45,9 +45,11 @@ def thinned(result: Result, most: int) -> Result:
     """The result with at most this many draws, evenly spaced."""
     if (thetas := result.thetas) is None or len(thetas) <= most:
         return result
-    kept = thetas[np.linspace(0, len(thetas) - 1, most).astype(int)]
+    rows = np.linspace(0, len(thetas) - 1, most).astype(int)
+    kept, extension = thetas[rows, : len(result.family.parameters)], result.extension
+    extension = extension and replace(extension, points=extension.points[rows])
     parts = tuple(thinned(part, max(most // len(result.parts), 2)) for part in result.parts)
-    return replace(result, estimate=replace(result.estimate, draws=kept[None]), parts=parts)
+    return replace(result, estimate=replace(result.estimate, draws=kept[None]), parts=parts, extension=extension)
 
 
 def freedom_of(estimate: Estimate, function: Function, theta: Array, se: Array, step: float = _STEP) -> Any:

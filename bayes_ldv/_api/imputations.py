@@ -35,6 +35,8 @@ def pool[F: Fit](fits: Iterable[F] | Mapping[Any, F]) -> F:
         raise SpecificationError(f"pool() takes a list of fits, such as model.mle() gives, but got a {odd[0]}.")
     if len(given) < 2:
         raise SpecificationError("pool() takes a list of two or more fits, one for each imputed data set.")
+    for fit in given:
+        fit._result.refuse_extended("pool()", "it cannot check that the models agree", "Join the tables of .draws.")
     first, wanted = given[0], _call(given[0])
     for number, call in enumerate(map(_call, given), 1):
         if differ := [name for name, value in call.items() if repr(value) != repr(wanted.get(name))]:

@@ -253,14 +253,54 @@ class Model:
         """
         return check_table(prior_check(self._family, self._prior, draws, level, seed, progress=progress))
 
-    def to_pymc(self) -> "pm.Model":
-        """A fresh `pm.Model` with the density that `sample` samples, to extend or to sample in another way."""
+    def to_pymc(
+        self,
+        offsets: Mapping[str, Any] | None = None,
+        *,
+        variables: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        inside: bool | None = None,
+    ) -> "pm.Model":
+        """The model in PyMC, with the density that `sample` samples. Pass what you then sample to `posterior`.
+
+        Without arguments it returns a fresh `pm.Model`. With any, it builds inside the open one, and returns that.
+
+        Parameters
+        ----------
+        offsets
+            By block, such as ``{'beta': effect[codes]}``: a PyTensor expression to add to that block's index, with one
+            entry for each row of the data as they were passed. The trace keeps it as ``beta_offset``. A multinomial
+            logit also takes a column for each alternative but the base.
+        variables
+            By block, such as ``{'rho': rho}``: your own variable to stand in for it, with the block's shape. This is
+            how to give a hyperprior, or to share a parameter between models.
+        name
+            A prefix, as in ``'name::beta'``, so that several models can live in one.
+        inside
+            True to build inside the open model without any of these. False for a fresh model even with them.
+        """
+        from bayes_ldv._inference.pymc_model.additions import Additions
         from bayes_ldv._inference.pymc_model.build import build_model
 
         self._family.refuse_survey(
             "to_pymc()", "the design corrects the draws after sampling, which no density can do", "Use sample()."
         )
-        return build_model(self._family, self._prior)
+        additions = Additions.read(offsets, variables, name, inside)
+        return build_model(self._family, self._prior, self._specification.family, additions)
+
+    def posterior(self, trace: Any, name: str | None = None) -> "Posterior[Model]":
+        """The `Posterior` of what ``pm.sample()`` returned for a model that holds `to_pymc`, under its `name` if any.
+
+        Predictions, effects, checks and LOO include each row's offsets. An effect holds them as they are, so it leaves
+        out whatever a variable does through an offset. The convergence checks cover your own variables too.
+        """
+        from bayes_ldv._inference.pymc_model.trace import from_trace
+
+        self._family.refuse_survey("posterior()", "no PyMC model allows for the design", "Use sample().")
+        result = from_trace(self._family, self._prior, self._specification.family, trace, name)
+        for note in result.estimate.notes:
+            warn(note.text, note.category)
+        return Posterior(self, self._specification, result)
 
     def loglik(self, params: Mapping[str, Any] | pd.Series) -> float:
         """The log-likelihood at these values, given by label or block. A survey's weights have a mean of 1 in it."""

@@ -43,6 +43,8 @@ def save_fit(
 ) -> None:
     target = as_path(path)
     result.refuse_pooled("save()", "Save each imputation's own fit, and pool them again after loading.")
+    remedy = "Save the trace with its to_netcdf(), and call posterior() on it again after az.from_netcdf()."
+    result.refuse_extended("save()", "the file could not hold the PyMC model", remedy)
     if log_likelihood and result.thetas is None:
         raise SpecificationError("log_likelihood=True is for a posterior, which has draws. Leave it out.")
     if log_likelihood:

@@ -38,7 +38,7 @@ _SURVEY_METHODS = _METHODS | {
 
 def data_facts(family: Family) -> dict[str, str]:
     """The equations and the rows."""
-    sample, texts = family.sample, {block: terms.formula.text for block, terms in family.terms.items() if terms.names}
+    sample, texts = family.sample, {block: terms.formula.text for block, terms in family.terms.items() if terms.values}
     facts = {"Formula" if len(texts) == 1 else f"Equation {block}": text for block, text in texts.items()}
     facts["Cases" if family.nobs != len(sample) else "Rows"] = f"{family.nobs:,}"
     if sample.repeats is not None:

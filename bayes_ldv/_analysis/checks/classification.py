@@ -53,7 +53,7 @@ class Classification:
 
 def classification(result: Result, threshold: float) -> Classification:
     result.refuse_pooled("classification()")
-    family = result.family
+    family, result = result.family, result.whole
     if not isinstance(family, Binary):
         raise SpecificationError(f"A classification table is for probit, logit and cloglog models, not {family.title}.")
     if not isinstance(threshold, Real) or not 0 < threshold < 1:

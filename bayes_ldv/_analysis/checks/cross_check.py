@@ -22,6 +22,7 @@ AGREE, PRIOR, SKEWED, EDGE, NO_ML, FAILED = (
 def cross_check(result: Result) -> pd.DataFrame:
     """From ML to the mode only the prior acts, and from the mode to the mean only the posterior's shape."""
     result.refuse_pooled("cross_check()")
+    result.refuse_extended("cross_check()", "ML and MAP would be those of another model", "Use pm.find_MAP().")
     family, posterior, thetas = result.family, result.estimate, result.thetas
     assert thetas is not None
     ml, mode = maximum_likelihood(family), posterior_mode(family, result.prior)

@@ -10,9 +10,11 @@ import pandas as pd
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, DataError, SpecificationError, warn
 from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import ESTIMATED
 from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.single.continuous import Continuous
 from bayes_ldv._families.single.hurdle import Hurdle
+from bayes_ldv._inference.extension import for_kernels
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
@@ -90,11 +92,11 @@ def loo(result: Result, *, progress: bool = True) -> Any:
 def _by_unit(result: Result, bar: Bar) -> Array:
     from arviz_stats.base import array_stats
 
-    family, draws, thetas = result.family, result.estimate.draws, result.thetas
+    family, draws, thetas = result.family, result.estimate.draws, result.whole.thetas
     assert draws is not None and thetas is not None
-    shown = np.moveaxis(np.delete(draws, family.parameters.hidden, axis=2), 2, 0)
-    efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 else 1.0
-    points, step = [family.parameters.for_kernels(theta) for theta in thetas], max(_MOST_CELLS // len(thetas), 1)
+    shown = np.moveaxis(draws[..., result.estimate.has(ESTIMATED)], 2, 0)
+    efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 and len(shown) else 1.0
+    points, step = [for_kernels(family, theta) for theta in thetas], max(_MOST_CELLS // len(thetas), 1)
     figures = []
     for first in range(0, family.n_units, step):
         block = np.empty((min(step, family.n_units - first), len(points)))

@@ -59,6 +59,7 @@ def _require_same_rows(each: list[_Measured]) -> None:
 
 
 def tabulate(result: Result, build: Builder, difference: Any, level: float, progress: bool) -> pd.DataFrame:
+    result = result.whole
     parts, problems, each, draws = result.parts or (result,), list[str](), [], None
     df: Any = result.estimate.df
     with np.errstate(all="ignore"), Uncertainty(result, level, progress=progress) as summarise:

@@ -14,6 +14,7 @@ from bayes_ldv._families.estimate import BOUNDARY, FIXED
 from bayes_ldv._families.groups.effects import GroupEffects
 from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.links import LOGIT
+from bayes_ldv._inference.extension import for_kernels
 from bayes_ldv._inference.optimise import searching_fit
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -64,10 +65,10 @@ def group_effects(result: Result, level: float) -> pd.DataFrame:
     assert isinstance(likelihood, PanelLikelihood)
 
     def moments(theta: Array) -> Array:
-        return likelihood.effects(family.parameters.for_kernels(theta)).swapaxes(1, 2).reshape(2, -1)
+        return likelihood.effects(for_kernels(family, theta)).swapaxes(1, 2).reshape(2, -1)
 
     with Uncertainty(result, level) as summarise:
-        if (thetas := thinned(result, _MOST_DRAWS).thetas) is None:
+        if (thetas := thinned(result.whole, _MOST_DRAWS).thetas) is None:
             mean, sd = moments(result.theta)
             variance = sd**2 + spread_along(lambda theta: moments(theta)[0], result.theta, estimate.root) ** 2
             variance[np.tile(estimate.has(BOUNDARY)[effects.sds] | (not estimate.converged), family.n_units)] = np.nan

@@ -44,21 +44,24 @@ def posterior_correlations(result: Result, level: float, rope: float) -> pd.Data
         raise SpecificationError(f"rope={rope!r} is not valid. Give the largest negligible correlation, such as 0.1.")
     assert thetas is not None
     table = coefficient_table(result, level).iloc[positions]
-    densities = log_prior(prior, thetas)
+    densities = log_prior(prior, thetas) if result.knows_prior() else np.zeros(len(thetas))
     weights = [softmax((power - 1) * densities)[None] for power in _POWERS]
     rows = []
     for position, ess in zip(positions, table["ess_bulk"].fillna(1.0), strict=True):
         draws, margin = thetas[:, position], correlation_margin(prior, position)
         reaches_zero = prior.lower[position] <= 0 <= prior.upper[position]
-        is_valid = reaches_zero and result.has_likelihood
+        is_known = result.knows_prior(position)
+        is_valid = reaches_zero and result.has_likelihood and is_known
         factor, is_bound = savage_dickey(draws, ess, margin) if is_valid else (np.nan, False)
         rows.append(
             {
                 "p_practically_zero": np.mean(np.abs(draws) < rope),
                 "bayes_factor": factor,
                 "bayes_factor_is_bound": is_bound,
-                "prior_overlap": _overlap(draws, margin),
-                "prior_sensitivity": float(array_stats.power_scale_sense(draws[None], *weights, *_POWERS)),
+                "prior_overlap": _overlap(draws, margin) if is_known else np.nan,
+                "prior_sensitivity": float(array_stats.power_scale_sense(draws[None], *weights, *_POWERS))
+                if result.knows_prior()
+                else np.nan,
             }
         )
     table = table.rename(columns={"estimate": "mean", "se": "sd"})[["mean", "sd", "lower", "upper", "p_positive"]]

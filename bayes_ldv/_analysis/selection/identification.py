@@ -58,6 +58,9 @@ class Source:
 
 def sources(result: Result) -> list[Source]:
     result.refuse_pooled("identification()")
+    if result.has_offsets:
+        because = "it cannot tell which variables the offsets hold, and so which are excluded"
+        result.refuse_extended("identification()", because, "Call it on the model's own fit.")
     family = result.family
     if not isinstance(family, JointFamily):
         return []

@@ -1,7 +1,7 @@
 """The groups of a panel: their ids, and their means for Mundlak's correction."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ from bayes_ldv._numerics.compiler import Array, Indices
 _OWN_MEAN = re.compile(r"mean\((.+)\)", re.DOTALL)
 
 
-def _own_column(entry: str, read: Sequence[str], frame: pd.DataFrame) -> str | None:
+def _own_column(entry: str, read: Collection[str], frame: pd.DataFrame) -> str | None:
     """The column whose own mean an entry of mundlak= asks for. None if it asks for the means of terms."""
     if not isinstance(entry, str):
         raise SpecificationError(f"mundlak= takes the names of columns, not a {type(entry).__name__}.")
@@ -69,7 +69,7 @@ def find_groups(
         if mundlak:
             raise SpecificationError("mundlak= adds the means of a panel's groups, so it needs group= as well.")
         return None
-    read = [name for formula in formulas for name in formula.columns]
+    read = [name for formula in formulas for name in formula.regressor_columns]
     screen.require([name for entry in mundlak if (name := _own_column(entry, read, screen.frame))], role="mundlak=")
     role = "the formula's group" if group is None else "group="
     identifiers(screen.use(columns[0], role).to_frame(), columns[0], role)
@@ -96,7 +96,7 @@ class Groups:
         # For each added mean: its place in the design, or a column with the level that it counts if that is a factor.
         self._sources: dict[str, int | tuple[Column, object]] = {}
         for entry in mundlak:
-            name = _own_column(entry, formula.columns, sample.frame)
+            name = _own_column(entry, formula.regressor_columns, sample.frame)
             sources = self._of_terms(entry) if name is None else self._of_column(Column(sample.frame[name]))
             if not sources:
                 raise DataError(

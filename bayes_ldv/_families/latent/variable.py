@@ -119,6 +119,12 @@ class LatentVariable:
         """What an offset in `scale=` multiplies the error's sd by, in a typical row."""
         return float(np.exp(self.scale.mean_offset)) if self.scale else 1.0
 
+    def centred_factor(self, theta: Array) -> float:
+        """What `scale=` multiplies the sd by at its means, beyond what the centred parameters already hold."""
+        if self.scale is None or self.scale.centred:
+            return self.usual_factor
+        return self.usual_factor * float(np.exp(self.scale.means @ theta[self.delta]))
+
     @property
     def columns(self) -> list[str]:
         """The columns that its mean and its scale read."""

@@ -9,7 +9,6 @@ from scipy.special import gammaln
 from bayes_ldv._data import responses
 from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._data.frames import numbers, row_name
-from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families import min_chi2
@@ -84,8 +83,8 @@ class Binary(LatentFamily):
         return float(self.sample.frequencies @ self.successes)
 
     def start(self, fit: Fitter) -> Array:
-        level = self.link.index(np.array(self._events / self.total_weight))
-        return self._start(level * np.array([name == INTERCEPT for name in self.equation.names]), self.link.sd)
+        level = float(self.link.index(np.array(self._events / self.total_weight))) * self.variable.usual_factor
+        return self._start(self.equation.level_coefficients(level), self.link.sd)
 
     @property
     def event(self) -> str:

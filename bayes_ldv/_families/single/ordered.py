@@ -46,10 +46,10 @@ class Ordered(LatentFamily):
         return self._segments(Observed.level(self.variable, self.response.values))
 
     def start(self, fit: Fitter) -> Array:
-        theta = self._start(np.zeros(len(self.beta)), self.link.sd)
-        theta[self.variable.cutpoints] = self.link.index(
-            np.cumsum(tally(self.response, self.sample.frequencies))[:-1] / self.total_weight
-        )
+        theta = self._start(beta := self.equation.level_coefficients(), self.link.sd)
+        shares = np.cumsum(tally(self.response, self.sample.frequencies))[:-1] / self.total_weight
+        centre = self.equation.means @ beta + self.equation.mean_offset
+        theta[self.variable.cutpoints] = centre + self.variable.usual_factor * self.link.index(shares)
         return theta
 
     def facts(self) -> dict[str, str]:

@@ -9,6 +9,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bayes_ldv._families.base import Family
+from bayes_ldv._inference.extension import Extension
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 
@@ -24,17 +25,16 @@ def observed_name(family: Family) -> str:
     return name if usable else "observed"
 
 
+def row_coords(family: Family) -> dict[str, Any]:
+    index = family.sample.frame.index
+    return {
+        "obs": np.asarray(index) if index.is_unique and not isinstance(index, pd.MultiIndex) else np.arange(len(index))
+    }
+
+
 def observed_coords(family: Family) -> dict[str, Any]:
     """The observed variable's dimensions. The first is the unit's."""
-    index = family.sample.frame.index
-    if family.unit_ids is not None:
-        units = {f"{family.unit_name}_id": np.asarray(family.unit_ids)}
-    else:
-        units = {
-            "obs": np.asarray(index)
-            if index.is_unique and not isinstance(index, pd.MultiIndex)
-            else np.arange(len(index))
-        }
+    units = row_coords(family) if family.unit_ids is None else {f"{family.unit_name}_id": np.asarray(family.unit_ids)}
     return units | {name: list(values) for name, values in family.observed_coords().items()}
 
 
@@ -76,21 +76,36 @@ class _PointwiseLoglik(BackendArray):
         return values.reshape(*draws.shape[:-1], self.shape[2])[..., key[2]]
 
 
+def _lazy_loglik(result: Result, draws: Array, unit: str) -> xr.Variable:
+    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_PointwiseLoglik(result, draws)))
+    return xr.Variable(("chain", "draw", unit), lazy)
+
+
+def _own_trace(result: Result, extension: Extension, draws: Array) -> xr.DataTree:
+    """The user's whole trace, which PyMC needs for predictive sampling, with our pointwise log-likelihood."""
+    tree, unit = extension.trace.copy(), extension.unit_dim
+    known = tree["log_likelihood"].to_dataset() if "log_likelihood" in tree.children else xr.Dataset()
+    coords = {dim: tree["posterior"][dim] for dim in ("chain", "draw")}
+    coords[unit] = next(iter(observed_coords(result.family).values()))
+    own = _lazy_loglik(result, extension.points.reshape(*draws.shape[:2], -1), unit)
+    tree["log_likelihood"] = known.assign_coords(coords).assign({extension.observed: own})
+    return tree
+
+
 def inference_data(result: Result) -> xr.DataTree:
     family, draws = result.family, result.estimate.draws
     assert draws is not None
+    if result.extension:
+        return _own_trace(result, result.extension, draws)
     posterior, name, coords = parameter_dataset(result, draws), observed_name(family), observed_coords(family)
     sampled, unit = {dim: posterior[dim] for dim in ("chain", "draw")}, next(iter(coords))
-    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_PointwiseLoglik(result, draws)))
     observed = family.observed([response.values for response in family.responses])
     groups = {
         "posterior": posterior,
         "sample_stats": xr.Dataset(
             {key: (("chain", "draw"), values) for key, values in result.estimate.sample_stats.items()}, sampled
         ),
-        "log_likelihood": xr.Dataset(
-            {name: xr.Variable(("chain", "draw", unit), lazy)}, sampled | {unit: coords[unit]}
-        ),
+        "log_likelihood": xr.Dataset({name: _lazy_loglik(result, draws, unit)}, sampled | {unit: coords[unit]}),
         "observed_data": xr.Dataset({name: (tuple(coords), observed)}, coords),
     }
     if not result.has_likelihood:

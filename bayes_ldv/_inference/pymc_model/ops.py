@@ -8,74 +8,105 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.compile import optdb
 from pytensor.graph import Apply, Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from bayes_ldv._errors import SpecificationError
 from bayes_ldv._numerics.compiler import Array, viewer
 from bayes_ldv._numerics.likelihood import CompiledLikelihood, Likelihood
 
 
 class UnitLoglik(Op):
-    """Each unit's log-likelihood, unweighted and without its constant, from the parameters in the kernels' basis."""
+    """Each unit's weighted log-likelihood without its constant, from a point in the kernels' basis.
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+    One pass also gives the gradient of their sum, which is the second output, and all that a sampler needs.
+    """
+
+    def __init__(self, likelihood: Likelihood, width: int) -> None:
+        self.likelihood, self.width = likelihood, width
 
     def __str__(self) -> str:
         return type(self).__name__
 
-    def make_node(self, parameters: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(parameters)], [pt.tensor(shape=(self.likelihood.n_units,), dtype="float64")])
+    def make_node(self, point: Any) -> Apply:
+        outputs = [pt.tensor(shape=(size,), dtype="float64") for size in (self.likelihood.n_units, self.width)]
+        # Compiled code checks no bounds, and pm.set_data could change an offset's length.
+        return Apply(self, [pt.specify_shape(point, self.width)], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
-        constants = self.likelihood.constants
-        outputs[0][0] = self.likelihood.by_unit(np.ascontiguousarray(inputs[0])) - (
-            0 if constants is None else constants
-        )
+        values, gradient = outputs[0][0], outputs[1][0] = np.zeros(self.likelihood.n_units), np.zeros(self.width)
+        self.likelihood.compiled.evaluate(inputs[0].copy(), self.likelihood.weights, gradient, values, None)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [WeightedScore(self.likelihood)(inputs[0], cotangents[0])]
+        return [WeightedScore(self.likelihood)(inputs[0], cotangents[0], outputs[1])]
 
 
 class WeightedScore(Op):
-    """The gradient of a weighted sum of the units' log-likelihoods."""
+    """The gradient of `UnitLoglik`'s values times some factors. Unless those differ, that of their sum serves."""
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
 
-    def make_node(self, parameters: Any, weights: Any) -> Apply:
-        output = pt.tensor(shape=(self.likelihood.n_parameters,), dtype="float64")
-        return Apply(self, [pt.as_tensor(parameters), pt.as_tensor(weights)], [output])
+    def make_node(self, point: Any, factors: Any, of_sum: Any) -> Apply:
+        return Apply(self, [point, pt.as_tensor(factors), of_sum], [of_sum.type()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
-        outputs[0][0] = self.likelihood(*map(np.ascontiguousarray, inputs))[1]
+        outputs[0][0] = self.likelihood(inputs[0].copy(), inputs[1] * _weights(self.likelihood))[1]
+
+
+def _weights(likelihood: Likelihood) -> Array:
+    return np.ones(likelihood.n_units) if likelihood.weights is None else likelihood.weights
 
 
 @register_funcify_and_cache_key(UnitLoglik)
 @register_funcify_and_cache_key(WeightedScore)
 def _call_natively(op: UnitLoglik | WeightedScore, **_: Any) -> tuple[Any, None]:
     """The code holds addresses that are valid in this process only, so it has no cache key."""
-    likelihood = op.likelihood
+    likelihood, weights = op.likelihood, np.array(_weights(op.likelihood))
     view, address = viewer(CompiledLikelihood), likelihood.compiled.address
-    n_units, n_parameters = likelihood.n_units, likelihood.n_parameters
+    n_units, is_weighted = likelihood.n_units, likelihood.weights is not None
 
     @numba.njit
-    def by_unit(parameters: Array) -> Array:
-        values = np.zeros(n_units)
-        view(address).evaluate(parameters.copy(), gradient=np.zeros(n_parameters), by_unit=values)
-        return values
+    def by_unit(point: Array) -> tuple[Array, Array]:
+        values, gradient = np.zeros(n_units), np.zeros(len(point))
+        view(address).evaluate(point.copy(), weights[: n_units * is_weighted].copy(), gradient, values)
+        return values, gradient
 
     @numba.njit
-    def score(parameters: Array, weights: Array) -> Array:
-        gradient = np.zeros(n_parameters)
-        view(address).evaluate(parameters.copy(), weights.copy(), gradient)
+    def score(point: Array, factors: Array, of_sum: Array) -> Array:
+        differing = 0
+        for factor in factors:
+            differing += factor != factors[0]
+        if not differing:
+            return factors[0] * of_sum
+        gradient = np.zeros(len(point))
+        view(address).evaluate(point.copy(), factors * weights, gradient)
         return gradient
 
     function: Any = by_unit if isinstance(op, UnitLoglik) else score
     function.keeps_alive = likelihood
     return function, None
+
+
+class _RefuseJax(GraphRewriter):
+    """It objects while the rewrites are set up, since PyTensor only logs an error that one of them raises."""
+
+    def add_requirements(self, fgraph: Any) -> None:
+        if any(isinstance(node.op, UnitLoglik | _Drawn) for node in fgraph.apply_nodes):
+            raise SpecificationError(
+                "A bayes_ldv model is compiled by Numba and cannot run on JAX, so call pm.sample() without "
+                "backend='jax' and without nuts_sampler='numpyro' or 'blackjax'."
+            )
+
+    def apply(self, fgraph: Any) -> None:
+        pass
+
+
+optdb.register("bayes_ldv_refuse_jax", _RefuseJax(), "jax", position=0)
 
 
 class _Drawn(RandomVariable):

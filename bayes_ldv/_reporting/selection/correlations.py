@@ -52,10 +52,12 @@ def posterior_table(result: Result, level: float, rope: float) -> PrintedFrame:
     if not result.has_likelihood:
         lacking = "a pooled fit has no one likelihood" if result.parts else "survey= gives only a pseudo-likelihood"
         key, columns = key[key.index("Overlap") :], {name: own for name, own in columns.items() if name != "factor"}
-    verdicts = [
-        Paragraph(f"{label}: {_posterior_verdict(row, rope, lacking)}{proviso(result)}")
-        for label, row in shown.iterrows()
-    ]
+    if result.extension:
+        key += " All three are for this model's own priors, and leave out any that were set in PyMC."
+    verdicts = []
+    for label, row in shown.iterrows():
+        why = lacking if result.knows_prior(result.estimate.labels.index(str(label))) else "its prior was set in PyMC"
+        verdicts.append(Paragraph(f"{label}: {_posterior_verdict(row, rope, why)}{proviso(result)}"))
     return PrintedFrame._of(table, [frame_grid(shown, columns), *verdicts, Paragraph(key), *_caveats(result)])
 
 
