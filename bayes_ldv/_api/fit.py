@@ -23,7 +23,7 @@ from bayes_ldv._analysis.hypotheses.wald import wald
 from bayes_ldv._analysis.hypotheses.willingness_to_pay import willingness_to_pay
 from bayes_ldv._analysis.odds_ratios import odds_ratios
 from bayes_ldv._api.specification import Specification
-from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.atomic import FilePath
@@ -367,7 +367,7 @@ class Fit[M]:
         if scale is None:
             # The user's own formula, which has none of Mundlak's means.
             n_responses = len(next(iter(family.terms.values())).formula.responses)
-            scale = parse(specification.arguments["formula"], responses=n_responses).regressors_text
+            scale = parse_grouped(specification.arguments["formula"], responses=n_responses).regressors_text
         large = specification.changed(scale=scale).family(family.sample.frame)
         test = lm_test(self._result, large, information, keep_fixed=True)
         return replace(test, null=f"homoskedasticity, against an sd that depends on {scale.strip(' ~')}")

@@ -52,6 +52,7 @@ def predictive_check(result: Result, draws: int, level: float, seed: Any, *, pro
         "its replicates are independent rows of the population, and so unlike a weighted or clustered sample",
         "Check the model without survey=, with the design's variables among its regressors.",
     )
+    result = result.whole
     rng, family, thetas = np.random.default_rng(seed), result.family, result.thetas
     if thetas is not None:
         chosen = rng.choice(thetas, _count(draws), replace=draws > len(thetas))

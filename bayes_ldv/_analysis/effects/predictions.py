@@ -114,7 +114,7 @@ class Quantity:
 
     def require_valid(self, result: Result) -> None:
         """Two steps can give a negative sigma, which would turn probabilities round."""
-        parameters, theta = self.family.parameters, result.theta
+        parameters, theta = self.family.parameters, result.theta[: len(self.family.parameters)]
         if self.what != "latent":
             self.require_level(result, "split=True" if self.what == "parts" else f"what={self.what!r}")
         if self.what != "latent" and (negative := np.flatnonzero((parameters.kinds == "positive") & (theta < 0))).size:
@@ -164,13 +164,16 @@ def _binary_index(family: Family, frame: pd.DataFrame) -> Function | None:
 
 
 def predict(result: Result, quantity: Quantity, data: Any, level: float, *, progress: bool = True) -> pd.DataFrame:
-    family = result.family
+    family, result = result.family, result.whole
     quantity.require_valid(result)
     quantity.require_level(result, "This prediction")
     if isinstance(data, str) and data in family.quantities:
         raise SpecificationError(f"The first argument of predict() is the data. Write predict(what={data!r}).")
     if data is None:
         result.refuse_pooled("predict() without data", "Pass the rows to predict.")
+    elif result.has_offsets:
+        remedy = "Leave out the data for the rows in use, or use margins(at=...) to change their regressors."
+        result.refuse_extended("predict() on other data", "its offsets are known only for the rows in use", remedy)
     frame = family.sample.frame if data is None else as_frame(data)
     if not len(frame):
         raise SpecificationError("The data have no rows to predict. Check the filter that made them.")

@@ -35,6 +35,8 @@ class RegimeRatios:
     def __call__(self, first_values: Array, shift: Array | None = None) -> Array:
         layout, theta = self._layout, self.theta(first_values)
         indices = np.array([theta[gamma] @ design for gamma, design in zip(layout.gamma, self._designs, strict=True)])
+        for index, rule in zip(indices, layout.rules, strict=True):
+            index += rule.equation.offset_in(self._rows)
         if shift is not None:
             indices[self.rules] += shift[:, None]
         ratios, places = np.empty_like(indices), layout.pattern_of_row[self._rows]

@@ -64,7 +64,8 @@ def plot_correlations(result: Result, level: float) -> Figure:
         panel.axvline(result.family.dependence[position].independence, color="black", linewidth=0.6)
         # A copula's theta has no end, so its axis holds the posterior and independence.
         span = (-1, 1) if result.prior.is_correlation[position] else panel.get_xlim()
-        draw_prior(panel, result.prior, position)
+        if result.knows_prior(position):
+            draw_prior(panel, result.prior, position)
         panel.set(xlim=span, ylim=(0, None), xlabel=literal(result.estimate.labels[position]))
     for panel in axes[::3]:
         panel.set_ylabel("density")

@@ -35,7 +35,8 @@ def plot_profile(curve: Curve, prior: Prior | None, posterior: Result | None) ->
         right.plot(grid, likelihood / np.trapezoid(likelihood, grid), color=RED)
         if posterior is not None:
             draw_posterior(right, posterior, position, curve.level)
-        draw_prior(right, prior if posterior is None else posterior.prior, position)
+        if posterior is None or posterior.knows_prior(position):
+            draw_prior(right, prior if posterior is None else posterior.prior, position)
         right.set(ylim=(0, None), ylabel="density (likelihood scaled to area 1)")
     for panel in axes:
         panel.set(xlim=span, xlabel=literal(curve.label))
