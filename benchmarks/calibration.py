@@ -41,6 +41,7 @@ def template_data() -> tuple[pd.DataFrame, pd.DataFrame]:
         hours=np.where(s, z + u + 0.3, 0),
         y_if_s=np.where(s, y, np.nan),
         event_if_s=np.where(s, y > 0, np.nan),
+        y_if_grade=np.where(y > -0.7, u, np.nan),
         y_if_both=np.where(s & t, y, np.nan),
     )
     options = np.tile(list("abcd"), ROWS)
@@ -83,6 +84,8 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
         "tobit3": (ldv.tobit3, "y_if_s ~ x", {"selection": "hours ~ z"}),
         "switching": (ldv.switching, "y ~ x", {"selection": "s ~ z"}),
         "multivariate_probit": (ldv.multivariate_probit, ["s ~ z", "t ~ w"], {}),
+        "system-censored-regressor": (ldv.system, {"hours ~ z": "censored", "event ~ hours": "binary"}, {}),
+        "system-ordered-rule": (ldv.system, {"grade ~ x": "ordered", "y_if_grade ~ w": "continuous"}, {}),
         "two-rules": (ldv.multi_selection, "y_if_both ~ x", {"selection": ["s ~ z", "t ~ w"]}),
         "sequential-rules": (ldv.multi_selection, "y_if_both ~ x", {"selection": ["s ~ z", "t_if_s ~ w"]}),
     }

@@ -153,6 +153,18 @@ ZOO = {
     "hurdle_lognormal": Species(
         "hurdle", "hours ~ x", NORMAL | DELTA | {"gamma": [0.1, 0.3]}, {"amount": "lognormal"} | SCALE
     ),
+    "system_selected": Species(
+        "system",
+        {"y ~ x + z": "continuous", "a ~ y + x + v": "binary", "after_a ~ y + x": "binary"},
+        {"beta_y": [0.4, 0.5, 1], "beta_a": [0.3, 0.4, -0.3, 1], "beta_after_a": [0.2, -0.5, 0.4], "sigma_y": 0.9}
+        | {"rho": [0.3, 0.4, -0.3]},
+    ),
+    "system_treated": Species(
+        "system",
+        {"level ~ x + z": "ordered", "hours ~ level + x": "censored"},
+        {"beta_level": [0.4, 1], "cutpoints_level": [-0.5, 0.4, 1.3], "beta_hours": [-0.3, 0.4, 0.5]}
+        | {"sigma_hours": 1.2, "rho": 0.4},
+    ),
     "panel_linear": Species("linear", "y ~ x", NORMAL | EFFECT, PANEL),
     "panel_probit": Species("probit", "a ~ x", BETA | EFFECT, PANEL),
     "panel_logit_trials": Species("logit", "a ~ x", BETA | EFFECT, PANEL | {"trials": "n"}),

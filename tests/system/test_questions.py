@@ -82,6 +82,7 @@ def test_own_values_are_each_rows_values():
         assert one.estimate.iloc[0] == pytest.approx(own[label])
 
 
+@pytest.mark.filterwarnings("default::bayes_ldv.AssumptionWarning")
 def test_the_probability_given_an_endogenous_regressor_is_the_control_function():
     fit, data = cases.model("system_mroz_iv_probit").mle(), cases.data("mroz_iv")
     income, index = (fit.predict(what="latent", equation=name).estimate for name in ("nwifeinc", "inlf"))
@@ -142,6 +143,7 @@ def test_an_ordered_treatment_has_a_row_for_each_level_and_category():
     assert "less that with dose = 10" in table.attrs["quantity"]
 
 
+@pytest.mark.filterwarnings("default::bayes_ldv.AssumptionWarning")
 def test_a_treatment_goes_by_the_users_own_values():
     data = cases.data("catholic")
     usual = cases.model("system_catholic_treatment").mle().treatment_effects()

@@ -106,6 +106,7 @@ def test_two_equations_never_seen_together_are_a_switching_regression():
         fit.margins(equation="y0", given={"y1": 1})
 
 
+@pytest.mark.filterwarnings("default::bayes_ldv.AssumptionWarning")
 def test_the_first_stage_statistic_is_that_of_least_squares():
     data = cases.data("mroz_iv")
     controls = data[["educ", "exper", "expersq", "age", "kidslt6", "kidsge6"]].assign(one=1)

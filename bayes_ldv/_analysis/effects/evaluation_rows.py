@@ -229,7 +229,9 @@ def _selected(quantity: Quantity) -> Mask:
     if isinstance(family, Tobit | Tobit3 | Hurdle):
         return family.uncensored if isinstance(family, Tobit) else family.selected
     if not isinstance(family, SelectionSystem):
-        raise SpecificationError(f"rows='selected' is for a model that selects rows, not {family.title}. Pass a mask.")
+        raise SpecificationError(
+            f"rows='selected' is for tobit, hurdle and selection models, not {family.title}. Pass a mask."
+        )
     layout = family.layout
     if "pattern" in options or layout.binary_outcome:
         n_rules = len(layout.rules) - layout.binary_outcome

@@ -30,8 +30,13 @@ class IndexSlopes:
         # A limit or a number of trials also moves the quantity directly.
         excluded = set(candidates if isinstance(family, Conditional) else other_inputs(family))
         # To move a response is also to cut it off from its own equation.
-        excluded.update(endogenous(family) if question and not question.is_structural else ())
+        excluded.update(endogenous(family) if question and len(question.involved) > 1 else ())
+        read = (
+            [own.terms for each in question.involved for own in (each.equation, each.scale) if own] if question else []
+        )
         for block, terms in family.terms.items():
+            if question and terms not in read:
+                continue
             excluded.update(name for offset in terms.formula.offsets for name in offset.columns)
             if not terms.names or isinstance(family, Conditional):
                 continue
@@ -49,7 +54,7 @@ class IndexSlopes:
                 indices.append((terms.names, positions, shift))
         self.names = [name for name in candidates if name not in excluded]
         self._indices = [index for index in indices if set(index[0]) & set(self.names)]
-        if len(self.names) < len(self._indices):
+        if len(self.names) < len(self._indices) or not self._indices:
             # A difference for each column is then the shorter way.
             self.names = []
 

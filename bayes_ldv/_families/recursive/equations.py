@@ -55,12 +55,13 @@ class Equations:
 
     @cached_property
     def gates(self) -> list[Gate]:
-        """A response can be kept only by one that is seen more often, and that does not depend on it."""
+        """A keeper has several states, is seen more often than what it keeps, and does not depend on that."""
         counts = [int((states != ABSENT).sum()) for states in self.states]
         earlier = {k: set(self.recursion.ancestors(k)) for k in range(len(counts))}
         by_count, gates = sorted(earlier, key=lambda k: -counts[k]), {}
+        cut = [j for j in by_count if len(self.outcomes[j].state_words) > 1]
         for k in by_count:
-            candidates = {j: self.states[j] for j in by_count if counts[j] > counts[k] and k not in earlier[j]}
+            candidates = {j: self.states[j] for j in cut if counts[j] > counts[k] and k not in earlier[j]}
             gates[k] = find_gate(self.states[k] != ABSENT, candidates, self.sample.frequencies)
             added = {each for j in gates[k].keepers for each in (j, *earlier[j])}
             for later in (j for j in earlier if j == k or k in earlier[j]):
@@ -122,12 +123,11 @@ class Equations:
         is_known = np.isfinite(mean + sd) & frame[outcome.inputs].notna().all(axis=1).to_numpy()
         return bool((is_known | gate.unexplained).all()) and all(map(self.can_be_drawn, [*parents, *gate.keepers]))
 
-    def draw(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        """New values of every outcome's responses, empty wherever the new values of others close its gate."""
-        frame = self.sample.frame
-        errors, drawn, states = self.errors.draw(theta, rng, len(frame)), {}, dict[int, Indices]()
+    def draw(self, theta: Array, errors: Array) -> list[Array]:
+        """New responses of the outcomes that have a row of `errors`, empty wherever others' new values close a gate."""
+        frame, drawn, states = self.sample.frame, {}, dict[int, Indices]()
         known: Drawn = {}
-        for k in self._order:
+        for k in (k for k in self._order if k < len(errors)):
             outcome, gate = self.outcomes[k], self.gates[k]
             latent = outcome.variable.value(theta, *self.recursion.moments(k, theta, known), errors[k])
             latent[gate.unexplained | ~gate.is_open(states)] = np.nan

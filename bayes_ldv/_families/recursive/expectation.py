@@ -19,14 +19,14 @@ from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.latent.variable import Moments
 from bayes_ldv._families.recursive.equations import Equations, States
 from bayes_ldv._families.recursive.outcomes import Stretch
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN, EXACT
 from bayes_ldv._numerics.orthant.rectangle import MOST_WITH_INTERVALS, normal_kernel
 
 # The numbers of nodes to try in turn, by how many responses take them.
-_LADDERS = {1: (24, 48, 96, 192, 384, 768), 2: (24, 48, 96)}
+_LADDERS = {1: (8, 12, 18, 27, 40, 60, 90, 180, 360, 720), 2: (8, 12, 18, 27, 40, 60, 90)}
 # The gap between two rungs at which the finer is taken, and the gap that the last may leave, as a kink does.
-_SETTLED, _TOLERABLE = 1e-4, 1e-3
+_SETTLED, _TOLERABLE = 2e-6, 1e-3
 # In standard deviations: how far the nodes reach, and what stands for an end that is open in some rows only.
 _REACH, _OPEN = 7.0, 1e3
 _STEP = 1e-5
@@ -48,6 +48,12 @@ class Request:
     exact: dict[int, Array]
     held: frozenset[int]
 
+    @cached_property
+    def is_event(self) -> bool:
+        """Whether it asks for the probability of the second of two or three states, and is given nothing."""
+        is_ordered = self.equations.outcomes[self.target].kind == "ordered"
+        return self.cases == [{}] and not (self.exact or self.wants_mean or is_ordered)
+
     def moved_parents(self, k: int) -> list[int]:
         return [j for j in self.equations.recursion.parents[k] if j not in self.held]
 
@@ -58,6 +64,12 @@ class Request:
         for k in reversed(self.equations.recursion.order):
             found.update(self.moved_parents(k) if k in found else ())
         return [k for k in self.equations.recursion.order if k in found]
+
+    @cached_property
+    def places(self) -> Indices:
+        """The position of each correlation among their errors, and -1 on the diagonal."""
+        among = self.equations.errors.among
+        return np.array([[-1 if j == k else among([j, k])[0] for j in self.order] for k in self.order])
 
     @cached_property
     def children(self) -> dict[int, list[int]]:
@@ -111,6 +123,10 @@ class Request:
                     f"Cannot follow an effect through {outcome.name!r}: the model does not say how it is recorded "
                     f"where it enters the equation of {equations.names[k]!r}. Set it with at=, or leave out total=."
                 )
+            # Nodes that move with the mean would hide a step from a derivative.
+            uses = [use for factor in terms.formula.factors for use in factor.usage.uses if use.name == outcome.name]
+            if outcome.kind == "continuous" and any(use.in_step for use in uses):
+                raise self.unsettled()
         if len(self.by_nodes) > max(_LADDERS):
             raise self.unsettled()
 
@@ -164,7 +180,7 @@ def _legendre(count: int) -> tuple[Array, Array]:
 
 
 class Expectation:
-    """A request on some rows. Called with the parameters, it gives a column for the mean, or one for each state."""
+    """A request on some rows. Called with the parameters, it gives one column, or one for each ordered level."""
 
     def __init__(self, request: Request, frame: pd.DataFrame) -> None:
         self.request, self._frame, self._outcomes = request, frame, request.equations.outcomes
@@ -193,15 +209,19 @@ class Expectation:
     def _with_nodes(self, theta: Array, n_nodes: int) -> Array:
         request, n = self.request, len(self._frame)
         walk = _Walk(self, theta, n_nodes)
-        ends = [end for case in request.cases for end in walk.ends(case, 0, _Branch(np.zeros(n)))]
+        cases = [{request.target: [1]}] if request.is_event else request.cases
+        ends = [end for case in cases for end in walk.ends(case, 0, _Branch(np.zeros(n)))]
         if not ends:
             raise SpecificationError("What given= states cannot happen: the response has no such limit. Correct it.")
         log_p, means = zip(*map(walk.weigh, ends), strict=True)
+        if request.is_event:
+            return np.exp(np.vstack(log_p)).sum(axis=0)[:, None]
         shares = softmax(np.vstack(log_p), axis=0)
         if request.wants_mean:
             return np.where(shares == 0, 0.0, shares * np.vstack(means)).sum(axis=0)[:, None]
         states = np.repeat([end.state for end in ends], list(map(len, log_p)))
-        return shares.T @ (states[:, None] == np.arange(len(self._outcomes[request.target].state_words)))
+        target = self._outcomes[request.target]
+        return shares.T @ (states[:, None] == (np.arange(len(target.state_words)) if target.kind == "ordered" else 1))
 
     def stretches(self, k: int, theta: Array) -> list[Stretch]:
         return self._stretches[k](theta)
@@ -218,7 +238,10 @@ class Expectation:
                 outcomes[j].name: outcomes[j].response.decode(np.broadcast_to(np.asarray(value, float), shape).ravel())
                 for j, value in entered.items()
             }
-            frame = self._frame if len(shape) == 1 else self._frame.iloc[np.indices(shape)[-1].ravel()]
+            frame = self._frame
+            if len(shape) > 1:
+                frame = frame[frame.columns.intersection(outcomes[k].variable.columns)]
+                frame = frame.iloc[np.indices(shape)[-1].ravel()]
             moments = outcomes[k].variable.moments(frame.assign(**columns) if columns else frame)
             self._designs |= {key: moments} if is_constant else {}
         mean, sd = moments(theta)
@@ -231,9 +254,7 @@ class _Walk:
 
     def __init__(self, expectation: Expectation, theta: Array, n_nodes: int) -> None:
         self._expectation, self._request, self._theta, self._n_nodes = expectation, expectation.request, theta, n_nodes
-        order, self._equations = self._request.order, self._request.equations
-        self._correlations, upper = np.eye(len(order)), np.triu_indices(len(order), 1)
-        self._correlations[upper] = self._correlations[upper[::-1]] = theta[self._equations.errors.among(order)]
+        self._equations, self._correlations = self._request.equations, np.append(theta, 1.0)[self._request.places]
 
     def ends(self, case: States, step: int, branch: _Branch) -> Iterator[_Branch]:
         if step == len(self._request.order):

@@ -146,7 +146,8 @@ class CensoredOutcome(Outcome):
     def stretches(self, frame: pd.DataFrame) -> Stretches:
         lower, upper = self.limits.on(frame)
         # Nothing lies beyond an infinite limit, so any finite value will do there.
-        floor, ceiling = (np.where(np.isinf(limit), 0.0, limit) for limit in (lower, upper))
+        values = [np.where(np.isinf(limit), 0.0, limit) for limit in (lower, upper)]
+        floor, ceiling = (own if self.inputs else float(own[0]) for own in values)
         found = [Stretch(high=lower, value=floor), Stretch(lower, upper), Stretch(low=upper, value=ceiling)]
         return lambda _: found
 

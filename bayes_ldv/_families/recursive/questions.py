@@ -13,6 +13,7 @@ from bayes_ldv._data.frames import level_name, require_column
 from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.base import Predictor
 from bayes_ldv._families.latent.observed import ABSENT
+from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.recursive.equations import Equations, States, together
 from bayes_ldv._families.recursive.expectation import Expectation, Request
 from bayes_ldv._families.recursive.outcomes import Outcome
@@ -74,9 +75,9 @@ class Question:
         return [name for k, own in self.given.items() if own is None for name in self.equations.outcomes[k].sources]
 
     @property
-    def is_structural(self) -> bool:
-        """Whether no other equation takes part."""
-        return len(self._outline.order) == 1
+    def involved(self) -> list[LatentVariable]:
+        """The latent variables of the equations that take part."""
+        return [self.equations.outcomes[k].variable for k in self._outline.order]
 
     @property
     def selected(self) -> Mask:
@@ -123,8 +124,7 @@ class Question:
     @property
     def variables(self) -> list[str]:
         """The columns that it changes with."""
-        outcomes = self.equations.outcomes
-        names = [name for k in self._outline.order[::-1] for name in outcomes[k].variable.columns]
+        names = [name for variable in self.involved[::-1] for name in variable.columns]
         return [name for name in dict.fromkeys(names) if name not in [*self.own_values, *self._outcome.sources]]
 
     @property
@@ -208,8 +208,6 @@ class Question:
     def predictor(self, frame: pd.DataFrame) -> Predictor:
         outcome, pieces = self._outcome, self._pieces(frame)
         labels = outcome.response.labels if outcome.kind == "ordered" and not self._wants_mean else None
-        # Of two or three states, the second is the event, or to be uncensored.
-        shown = slice(None) if labels or self._wants_mean else slice(1, 2)
         if self._scored:
             _ = outcome.response.scores
 
@@ -217,7 +215,7 @@ class Question:
             values = np.full((len(frame), len(labels or [0])), np.nan)
             with np.errstate(divide="ignore", invalid="ignore"):
                 for rows, expectation in pieces:
-                    values[rows] = expectation(theta)[:, shown]
+                    values[rows] = expectation(theta)
             return values
 
         return Predictor(self.description, evaluate, labels)

@@ -136,7 +136,7 @@ class System(JointFamily):
         ]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        return self.equations.draw(theta, rng)
+        return self.equations.draw(theta, self.equations.errors.draw(theta, rng, len(self.sample)))
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         return questions.Question.read(self.equations, what, **options).predictor(frame)
