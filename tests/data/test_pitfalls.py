@@ -157,7 +157,7 @@ def test_the_textbook_maximum_is_only_local(mroz):
     model = ldv.heckman(
         "wage ~ exper + expersq + educ + city", mroz, selection="inlf ~ age + I(age**2) + faminc + kids + educ"
     )
-    with pytest.warns(ldv.MultipleModesWarning, match="-1581.26"):
+    with pytest.warns(ldv.MultipleModesWarning, match="-1581.26"), pytest.warns(ldv.AssumptionWarning):
         fit = model.mle()
     assert (round(fit.loglik, 2), round(fit.params["rho"], 3)) == (-1479.65, 0.993)
     assert fit.other_maxima[["loglik", "rho"]].round(2).to_numpy().tolist() == [[-1581.26, -0.13]]
@@ -166,10 +166,12 @@ def test_the_textbook_maximum_is_only_local(mroz):
 @pytest.mark.parametrize("filler", [np.nan, 0, -999, np.inf])
 def test_what_the_unselected_hold_does_not_matter(mroz, filler):
     formula = "log(wage) ~ educ + center(huswage) + C(city)"
-    expected = ldv.heckman(formula, mroz, selection=WORK).mle()
+    with pytest.warns(ldv.AssumptionWarning):
+        expected = ldv.heckman(formula, mroz, selection=WORK).mle()
     for column in ("wage", "huswage", "city"):
         mroz[column] = mroz[column].where(mroz.inlf == 1, filler)
-    fit = ldv.heckman(formula, mroz, selection=WORK).mle()
+    with pytest.warns(ldv.AssumptionWarning):
+        fit = ldv.heckman(formula, mroz, selection=WORK).mle()
     assert fit.nobs == 753
     pd.testing.assert_series_equal(fit.params, expected.params)
 

@@ -59,7 +59,8 @@ def test_the_tobit_is_tested_within_the_truncated_hurdle(mroz):
 
 
 def test_the_amounts_regressors_may_be_empty_at_the_zeros(mroz):
-    fit = ldv.hurdle("hours ~ lwage + C(city)", mroz, selection="~ educ + age").mle()
+    with pytest.warns(ldv.AssumptionWarning):
+        fit = ldv.hurdle("hours ~ lwage + C(city)", mroz, selection="~ educ + age").mle()
     assert fit.nobs == 753
     assert np.isfinite(fit.effects("conditional", rows="selected").estimate).all()
     assert list(fit.predictive_check(draws=50).index[:1]) == ["share hours = 0"]

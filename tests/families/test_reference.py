@@ -13,6 +13,12 @@ EXPECTED_WARNINGS = {
     "travel_nested_logit_two_nests": {ldv.BoundaryWarning},
     "travel_nested_logit_unscaled": {ldv.MultipleModesWarning},
 }
+# The data reject normal errors, and the answer depends on them.
+NOT_NORMAL = {
+    *("catholic_switching", "cps85_truncated_upper", "cps91_multi_selection_regimes"),
+    *("jtrain_tobit_cluster", "jtrain_tobit_group", "mroz_tobit", "mroz_tobit_robust", "mroz_tobit_scale"),
+    *("system_catholic_treatment", "system_fringe_bivariate_tobit", "system_mroz_iv_probit", "system_mroz_iv_tobit"),
+}
 
 
 @pytest.mark.parametrize("name", cases.NAMES)
@@ -21,7 +27,8 @@ def test_agrees_with_peer(name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = getattr(cases.model(name), case["method"])(**case["fit_args"])
-    assert {warning.category for warning in caught} == EXPECTED_WARNINGS.get(name, set())
+    expected = EXPECTED_WARNINGS.get(name, set()) | ({ldv.AssumptionWarning} if name in NOT_NORMAL else set())
+    assert {warning.category for warning in caught} == expected
     tolerance, corrected = case["tolerance"], case.get("se_heckman_corrected", {})
     assert fit.converged
     assert fit.nobs == case["nobs"]

@@ -62,7 +62,8 @@ def test_a_posterior_is_summarised_by_its_draws(heckman):
 
 
 def test_rows_of_different_models_stay_with_their_block(mroz, ml):
-    table = ldv.table({"Heckman": ml, "Tobit": ldv.tobit("hours ~ age + educ", mroz).mle()})
+    with pytest.warns(ldv.AssumptionWarning):
+        table = ldv.table({"Heckman": ml, "Tobit": ldv.tobit("hours ~ age + educ", mroz).mle()})
     assert list(table.to_frame().index[3:6]) == ["beta[expersq]", "beta[age]", "gamma[Intercept]"]
     assert rows_of(str(table), "Response")[0] == ["inlf,", "lwage", "hours"]
     assert list(ldv.table([ml, ml]).to_frame().columns.unique("fit")) == ["(1) ML", "(2) ML"]

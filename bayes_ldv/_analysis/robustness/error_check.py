@@ -33,7 +33,7 @@ class _Wider:
 
 def checked(result: Result, variations: Variations) -> Estimate:
     """The estimate with its check, and with a warning if the answer rests on an assumption that the data reject."""
-    estimate = result.estimate
+    estimate = replace(result.estimate, information_root=None)
     if not result.family.normal_outcomes():
         return estimate
     try:

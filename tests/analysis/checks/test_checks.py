@@ -79,7 +79,8 @@ def test_compare_refuses_other_data(probit, other, words):
 
 def test_a_tobit_check_censors_its_replicates():
     model = ldv.tobit("hours ~ educ + exper + age + kidslt6", MROZ)
-    fit = model.mle()
+    with pytest.warns(ldv.AssumptionWarning):
+        fit = model.mle()
     design = np.column_stack([np.ones(753), MROZ[["educ", "exper", "age", "kidslt6"]]])
     p = stats.norm.cdf(-design @ fit.params.filter(like="beta") / fit.params["sigma"])
     row = fit.predictive_check(draws=1000).loc["share at the lower limit"]
@@ -103,7 +104,8 @@ def test_a_prior_check_draws_from_the_prior():
 
 def test_an_outcome_that_cannot_be_replicated_is_not_checked():
     data = MROZ.assign(tenure=MROZ.exper.where(MROZ.inlf == 1))
-    table = ldv.heckman("lwage ~ tenure", data, selection="inlf ~ educ + kidslt6").mle().predictive_check(50)
+    with pytest.warns(ldv.AssumptionWarning):
+        table = ldv.heckman("lwage ~ tenure", data, selection="inlf ~ educ + kidslt6").mle().predictive_check(50)
     assert not table.index.str.contains("lwage").any()
     assert "lwage is not checked" in str(table)
 
@@ -173,7 +175,8 @@ def test_labels_stay_text(tmp_path):
 def test_figures_show_the_numbers_and_leave_the_style_alone():
     before = dict(matplotlib.rcParams.copy())
     model = ldv.heckman("lwage ~ educ", MROZ, selection="inlf ~ educ + kidslt6")
-    fit, posterior = model.mle(), sample(model)
+    with pytest.warns(ldv.AssumptionWarning):
+        fit, posterior = model.mle(), sample(model)
     curve = fit.plot_effects("educ", "latent", values=[8, 12, 16]).axes[0].lines[0]
     np.testing.assert_allclose(curve.get_ydata(), np.polyval(fit.params.iloc[[1, 0]], [8, 12, 16]))
     figure = ldv.plot_coefficients(fit, posterior, parameters="rho", level=0.9)

@@ -227,7 +227,8 @@ def test_a_linear_panels_group_effects_are_the_shrunken_residuals():
 
 
 def test_a_sum_that_skips_nan_hides_no_parameter(mroz):
-    fit = ldv.tobit("hours ~ educ + age", mroz).mle()
+    with pytest.warns(ldv.AssumptionWarning):
+        fit = ldv.tobit("hours ~ educ + age", mroz).mle()
     expected = fit.params.iloc[1:3].sum() ** 2 / fit.cov.iloc[1:3, 1:3].sum(axis=None)
     assert fit.wald(lambda params: params.iloc[1:3].sum()).statistic == pytest.approx(expected)
     assert fit.wald("beta[educ] * sigma = 0").df == 1

@@ -196,9 +196,11 @@ def test_profile_matches_refits(heckman, label):
     profile, top = heckman.profile(label), heckman.mle().loglik
     ((lower, upper),) = profile.intervals
     for end in (lower, upper):
-        assert 2 * (top - heckman.mle(fix={label: end}).loglik) == pytest.approx(CRITICAL, abs=1e-3)
+        assert 2 * (top - heckman.mle(fix={label: end}, check=False).loglik) == pytest.approx(CRITICAL, abs=1e-3)
     value = profile.table.index[len(profile.table) // 3]
-    assert profile.table.loc[value, "loglik"] == pytest.approx(heckman.mle(fix={label: value}).loglik, abs=1e-5)
+    assert profile.table.loc[value, "loglik"] == pytest.approx(
+        heckman.mle(fix={label: value}, check=False).loglik, abs=1e-5
+    )
 
 
 def test_profile_with_two_maxima(two_maxima):
@@ -209,7 +211,9 @@ def test_profile_with_two_maxima(two_maxima):
     (lower, upper), (again, end) = profile.intervals
     assert end == 1
     for value in (lower, upper, again):
-        assert 2 * (-1479.654 - two_maxima.mle(fix={"rho": value}).loglik) == pytest.approx(CRITICAL, abs=0.01)
+        assert 2 * (-1479.654 - two_maxima.mle(fix={"rho": value}, check=False).loglik) == pytest.approx(
+            CRITICAL, abs=0.01
+        )
 
 
 def test_profile_reaches_boundaries_and_infinity():
@@ -230,10 +234,10 @@ def test_sensitivity_finds_where_the_conclusion_turns(heckman):
     found = heckman.sensitivity("rho", of="beta[exper]", cov="robust")
     assert found.sign_changes
     for value in found.sign_changes:
-        assert heckman.mle(fix={"rho": value}).params["beta[exper]"] == pytest.approx(0, abs=1e-7)
+        assert heckman.mle(fix={"rho": value}, check=False).params["beta[exper]"] == pytest.approx(0, abs=1e-7)
     assert found.significance_changes
     for value in found.significance_changes:
-        row = heckman.mle(fix={"rho": value}, cov="robust").coefficients().loc["beta[exper]"]
+        row = heckman.mle(fix={"rho": value}, cov="robust", check=False).coefficients().loc["beta[exper]"]
         assert row["pvalue"] == pytest.approx(0.05, abs=1e-5)
 
 
