@@ -151,9 +151,17 @@ class Model:
         """
         return self._announce(posterior_mode(self._family, self._prior), check=check)
 
-    def two_step(self) -> "Fit[Model]":
-        """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first."""
-        return self._announce(two_steps(self._family))
+    def two_step(self, order: int = 1) -> "Fit[Model]":
+        """Heckman's two steps, or the nested logit's two stages, with standard errors corrected for the first.
+
+        Parameters
+        ----------
+        order
+            From 2, Newey's series estimator: a polynomial of this order in the Mills ratio takes the ratio's place, and
+            no distribution is assumed for the outcome's error. It gives the slopes, with robust standard errors. The
+            intercept, ``sigma`` and ``rho`` are not identified, and ``correlations()`` tests the series instead.
+        """
+        return self._announce(two_steps(self._family, order))
 
     def min_chi2(self) -> "Fit[Model]":
         """Berkson's minimum chi-square estimator, for grouped binary or multinomial data.
@@ -200,17 +208,22 @@ class Model:
         options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores)
         return self._announce(sample_posterior(self._family, self._prior, options), check=check)
 
-    def profile(self, parameter: str = "rho", level: float = 0.95) -> Profile:
+    def profile(self, parameter: str | None = None, level: float = 0.95) -> Profile:
         """The profile likelihood of one parameter, by its label, with the interval that an LR test does not reject.
+
+        By default that is ``rho``, or a copula's ``theta``.
 
         Unlike an estimate and its standard error, it shows skewness, a boundary and a second maximum. Print it, or use
         its ``intervals``, ``table`` and ``plot(posterior=None)``. It takes the rows as independent, as ``mle()`` does.
         """
-        return Profile(self._family, self._prior, parameter, level)
+        return Profile(self._family, self._prior, self._or_rho(parameter), level)
+
+    def _or_rho(self, parameter: str | None) -> str:
+        return ("theta" if self._family.parameters.has_copula else "rho") if parameter is None else parameter
 
     def sensitivity(
         self,
-        parameter: str = "rho",
+        parameter: str | None = None,
         *,
         of: str,
         grid: Any = None,
@@ -227,12 +240,12 @@ class Model:
         Parameters
         ----------
         parameter
-            The correlation to hold. Any others are estimated.
+            The correlation to hold: by default ``rho``, or a copula's ``theta``. Any others are estimated.
         of
             A label such as ``'beta[educ]'``, or a column such as ``'educ'`` for its average effect.
         grid
             The values to hold it at: by default from -0.95 to 0.95, in steps of 0.05, and on to 0.999 on the side
-            of an estimate beyond 0.9.
+            of an estimate beyond 0.9. For a copula, the values of ``theta`` with about the same Kendall's tau.
         cov, cluster
             As in `mle`.
         progress
@@ -241,7 +254,8 @@ class Model:
             For an effect, arguments of ``fit.effects``, such as ``what='latent'``.
         """
         cluster = in_sample(cluster, self._family.sample, "cluster=")
-        return Sensitivity(self._family, self._wrap, parameter, of, grid, level, cov, cluster, effect, progress)
+        held = self._or_rho(parameter)
+        return Sensitivity(self._family, self._wrap, held, of, grid, level, cov, cluster, effect, progress)
 
     def prior_check(
         self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0, *, progress: bool = True

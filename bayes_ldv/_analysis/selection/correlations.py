@@ -1,5 +1,6 @@
 """What a fit says about each correlation between errors."""
 
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -8,11 +9,16 @@ from scipy.special import chdtrc, softmax
 
 from bayes_ldv._analysis.chi_square import is_sandwich
 from bayes_ldv._analysis.coefficients import coefficient_table
+from bayes_ldv._analysis.even_scales import even_scale
+from bayes_ldv._analysis.freedom import two_sided
+from bayes_ldv._analysis.hypotheses.wald import wald
 from bayes_ldv._analysis.selection.bayes_factor import savage_dickey
 from bayes_ldv._analysis.selection.prior_density import Margin, correlation_margin, log_prior
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, ESTIMATED, FIXED
+from bayes_ldv._families.selection.series import series_labels
+from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.optimise import maximum_likelihood
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
@@ -23,8 +29,8 @@ SENSITIVE = 0.05
 
 
 def informed_correlations(family: Family) -> list[int]:
-    """The positions of the correlations that some row informs."""
-    return [position for position in family.parameters.pairs if position not in family.parameters.hidden]
+    """The positions of the correlations, or copulas' thetas, that some row informs."""
+    return list(family.dependence)
 
 
 def require_correlations(family: Family) -> list[int]:
@@ -48,8 +54,11 @@ def posterior_correlations(result: Result, level: float, rope: float) -> pd.Data
     weights = [softmax((power - 1) * densities)[None] for power in _POWERS]
     rows = []
     for position, ess in zip(positions, table["ess_bulk"].fillna(1.0), strict=True):
-        draws, margin = thetas[:, position], correlation_margin(prior, position)
-        reaches_zero = prior.lower[position] <= 0 <= prior.upper[position]
+        # A copula's theta is read as the correlation with its Kendall's tau. A ratio of densities is the same in both.
+        own, margin = result.family.dependence[position], correlation_margin(prior, position)
+        draws = own.as_correlation(thetas[:, position])
+        margin = replace(margin, points=own.as_correlation(margin.points))
+        reaches_zero = prior.lower[position] <= own.independence <= prior.upper[position]
         is_known = result.knows_prior(position)
         is_valid = reaches_zero and result.has_likelihood and is_known
         factor, is_bound = savage_dickey(draws, ess, margin) if is_valid else (np.nan, False)
@@ -65,7 +74,19 @@ def posterior_correlations(result: Result, level: float, rope: float) -> pd.Data
             }
         )
     table = table.rename(columns={"estimate": "mean", "se": "sd"})[["mean", "sd", "lower", "upper", "p_positive"]]
-    return table.join(pd.DataFrame(rows, index=table.index))
+    means = [own.kendall(thetas[:, position]).mean() for position, own in result.family.dependence.items()]
+    return _with_kendall(table.join(pd.DataFrame(rows, index=table.index)), result.family, means)
+
+
+def _with_kendall(table: pd.DataFrame, family: Family, taus: list[float]) -> pd.DataFrame:
+    """One copula's theta cannot be compared with another's, or with rho. Kendall's tau can."""
+    if not family.parameters.has_copula:
+        return table
+    ends = [
+        own.kendall(row)
+        for own, row in zip(family.dependence.values(), table[["lower", "upper"]].to_numpy(), strict=True)
+    ]
+    return table.assign(tau=taus, tau_lower=np.array(ends)[:, 0], tau_upper=np.array(ends)[:, 1])
 
 
 def _overlap(draws: Array, prior: Margin) -> float:
@@ -80,13 +101,52 @@ def point_correlations(result: Result, level: float, *, search: bool = True) -> 
     coefficients = coefficient_table(result, level)
     table = coefficients.iloc[positions][["estimate", "se", "lower", "upper"]]
     if estimate.method == "two_step" or is_sandwich(result):
-        lambdas = [label.replace("rho", "lambda", 1) for label in table.index]
-        tested = [own if own in coefficients.index else label for own, label in zip(lambdas, table.index, strict=True)]
-        own = coefficients.loc[tested].set_axis(table.index)
-        tests = ["Wald" if label in table.index else "Wald, of lambda" for label in tested]
-        return table.assign(statistic=own["z"] ** 2, pvalue=own["pvalue"], test=tests).join(own.filter(["df"]))
-    statistics = _likelihood_ratios(result, positions, search)
-    return table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test="LR")
+        table = table.join(_wald_tests(result, coefficients, positions))
+    else:
+        statistics = _likelihood_ratios(result, positions, search)
+        table = table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test="LR")
+    if estimate.is_series:
+        return _with_series_tests(table, result)
+    dependence = result.family.dependence
+    # Under independence on a boundary, half of all samples give a statistic of 0.
+    at_edge = np.array([own.is_boundary for own in dependence.values()])
+    table.loc[at_edge & (table["statistic"] > 0), "pvalue"] /= 2
+    table.loc[at_edge, "test"] += ", on a boundary"
+    return _with_kendall(
+        table, result.family, [float(own.kendall(estimate.reported[k])) for k, own in dependence.items()]
+    )
+
+
+def _wald_tests(result: Result, coefficients: pd.DataFrame, positions: list[int]) -> pd.DataFrame:
+    labels, estimate = coefficients.index[positions], result.estimate
+    lambdas = [label.replace("rho", "lambda", 1) for label in labels]
+    tested = [own if own in coefficients.index else label for own, label in zip(lambdas, labels, strict=True)]
+    own = coefficients.loc[tested].set_axis(labels)
+    for label, k in zip(labels, positions, strict=True):
+        if result.family.dependence[k].is_boundary:
+            scale, _, slope = even_scale(result.family.parameters, k)
+            is_independent = estimate.status[k] == BOUNDARY and scale(estimate.values[k]) == 0
+            z = scale(estimate.values[k]) / (slope(estimate.values[k]) * estimate.se[k])
+            pvalue = two_sided(z, own.loc[label].get("df", np.inf))
+            own.loc[label, ["z", "pvalue"]] = (0.0, 1.0) if is_independent else (z, pvalue)
+    tests = ["Wald" if label in labels else "Wald, of lambda" for label in tested]
+    return pd.DataFrame({"statistic": own["z"] ** 2, "pvalue": own["pvalue"], "test": tests}).join(own.filter(["df"]))
+
+
+def _with_series_tests(table: pd.DataFrame, result: Result) -> pd.DataFrame:
+    """Without selection, a regime's series is constant. One test of that stands for its correlation with every rule."""
+    assert isinstance(result.family, SelectionSystem)
+    layout, labels = result.family.layout, np.array(result.estimate.labels, dtype=object)
+    for regime, positions in zip(layout.regimes, layout.rho, strict=True):
+        first, *others = table.index.intersection(labels[positions])
+        test = wald(result, series_labels(regime, result.estimate.labels))
+        table.loc[first, ["statistic", "pvalue", "test"]] = (
+            test.statistic,
+            test.pvalue,
+            f"Wald, of the series: {test.distribution}",
+        )
+        table = table.drop(index=others).rename(index={first: regime.block("rho")} if others else {})
+    return table.drop(columns="df", errors="ignore")
 
 
 def _likelihood_ratios(result: Result, positions: list[int], search: bool) -> Array:
@@ -96,12 +156,13 @@ def _likelihood_ratios(result: Result, positions: list[int], search: bool) -> Ar
         if not (best.converged and best.status[position] in (ESTIMATED, BOUNDARY)):
             continue
         held = np.where(best.has(FIXED), best.values, np.nan)
-        held[position] = 0.0
+        held[position] = family.dependence[position].independence
         try:
             null = maximum_likelihood(family, held, anchor=best.values, search=search)
         except SpecificationError:
             # The correlations that the user fixed rule out 0.
             continue
         if null.converged and null.loglik < best.loglik + 1e-6:
-            statistics[number] = max(2 * (best.loglik - null.loglik), 0.0)
+            is_null = best.values[position] == held[position]
+            statistics[number] = 0.0 if is_null else max(2 * (best.loglik - null.loglik), 0.0)
     return statistics

@@ -66,7 +66,7 @@ def sources(result: Result) -> list[Source]:
         return []
     found = [
         _source(result, family.layout, k) if isinstance(family, SelectionSystem) else _of_pair(result, family, k)
-        for k in family.parameters.pairs
+        for k in family.parameters.joined
     ]
     return [replace(source, instruments=_instrumented(result, family, source.position)) for source in found]
 
@@ -113,7 +113,7 @@ def _of_pair(result: Result, family: JointFamily, position: int) -> Source:
 
 def _source(result: Result, layout: Layout, position: int) -> Source:
     """A rule that is seen only after another is selected by it, just as an outcome is."""
-    (later, k), m, frequencies = layout.parameters.pairs[position], len(layout.rules), layout.sample.frequencies
+    (later, k), m, frequencies = layout.parameters.joined[position], len(layout.rules), layout.sample.frequencies
     if later < m:
         k, later = sorted((k, later), key=layout.parameters.rule_order.index)
     rule, outcome = layout.rules[k], layout.rules[later].equation if later < m else layout.regimes[later - m].equation

@@ -96,7 +96,7 @@ class Equations:
 
     def link(self, position: int) -> tuple[int, int]:
         """The two equations of a correlation: first the one whose response enters or selects the other, if one does."""
-        j, k = self.parameters.pairs[position]
+        j, k = self.parameters.joined[position]
         return (j, k) if j in (*self.recursion.parents[k], *self.gates[k].keepers) else (k, j)
 
     def meaning(self, position: int) -> str | None:

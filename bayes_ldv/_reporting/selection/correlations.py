@@ -54,11 +54,24 @@ def posterior_table(result: Result, level: float, rope: float) -> PrintedFrame:
         key, columns = key[key.index("Overlap") :], {name: own for name, own in columns.items() if name != "factor"}
     if result.extension:
         key += " All three are for this model's own priors, and leave out any that were set in PyMC."
+    if "tau" in table:
+        key = key.replace("a correlation other than 0", "dependence")
+        key += " P(|.|) is for the correlation of normal errors with the same Kendall's tau."
+    if table["p_positive"].isna().all():
+        columns = {name: own for name, own in columns.items() if name != "p_positive"}
     verdicts = []
     for label, row in shown.iterrows():
         why = lacking if result.knows_prior(result.estimate.labels.index(str(label))) else "its prior was set in PyMC"
         verdicts.append(Paragraph(f"{label}: {_posterior_verdict(row, rope, why)}{proviso(result)}"))
-    return PrintedFrame._of(table, [frame_grid(shown, columns), *verdicts, Paragraph(key), *_caveats(result)])
+    parts = [frame_grid(shown, columns), *_kendall_parts(table, level), *verdicts, Paragraph(key)]
+    return PrintedFrame._of(table, parts + _caveats(result))
+
+
+def _kendall_parts(table: pd.DataFrame, level: float) -> list[Part]:
+    if "tau" not in table:
+        return []
+    ends = {f"tau_{end}": column for end, column in interval_columns(level, _three).items()}
+    return [frame_grid(table, {"tau": ("Kendall's tau", _three), **ends})]
 
 
 def _rounded(factor: float, *, down: bool) -> float:
@@ -81,7 +94,10 @@ def _posterior_verdict(row: pd.Series, rope: float, lacking: str) -> str:
         text = f"{floor}{grade} evidence that the errors {claim} (Bayes factor {row['factor']})."
     else:
         text = f"the Bayes factor ({row['factor']}) does not settle whether the errors are correlated."
-    if row["lower"] > 0 or row["upper"] < 0:
+    if "tau" in row:
+        text = text.replace("uncorrelated", "independent").replace("correlated", "dependent")
+        text += f" Kendall's tau lies between {row['tau_lower']:.2f} and {row['tau_upper']:.2f}."
+    elif row["lower"] > 0 or row["upper"] < 0:
         text += f" The interval holds only {'positive' if row['lower'] > 0 else 'negative'} values."
     elif max(-row["lower"], row["upper"]) > rope:
         text += f" Values from {row['lower']:.2f} to {row['upper']:.2f} remain plausible."
@@ -97,28 +113,32 @@ def point_table(result: Result, level: float) -> PrintedFrame:
         point_correlations(result, level),
         dict(zip(result.estimate.labels, result.estimate.status, strict=True)),
     )
+    is_series = result.estimate.is_series
     columns: Columns = {
         "estimate": ("estimate", _three),
         "se": ("se", _three),
         **interval_columns(level, _three),
-        "statistic": ("F(1, df)" if "df" in table else "chi2(1)", _two),
+        "statistic": ("statistic" if is_series else "F(1, df)" if "df" in table else "chi2(1)", _two),
         **({"df": ("df", partial(fixed, decimals=0))} if "df" in table else {}),
         "pvalue": ("p-value", pvalue),
-        "test": ("test of 0", str),
+        "test": ("test of independence" if "tau" in table else "test of 0", str),
     }
-    parts: list[Part] = [frame_grid(table, columns)]
+    columns = {name: own for name, own in columns.items() if not is_series or table[name].notna().any()}
+    parts: list[Part] = [frame_grid(table, columns), *_kendall_parts(table, level)]
     parts += [
-        Paragraph(f"{label}: {_point_verdict(row, status[label], level)}{proviso(result)}")
+        Paragraph(f"{label}: {_point_verdict(row, status.get(label), level)}{proviso(result)}")
         for label, row in table.iterrows()
     ]
     if result.estimate.method == "map" and result.has_likelihood:
         parts.append(Paragraph("The tests compare maxima of the likelihood, so the prior plays no part in them."))
-    if result.estimate.method == "two_step":
+    if is_series:
+        parts.append(Paragraph("A series estimates no rho for an outcome. It tests whether selection shifts its mean."))
+    elif result.estimate.method == "two_step":
         parts.append(Paragraph("Two steps give no standard error for an outcome's rho. For an interval, use mle()."))
     return PrintedFrame._of(table, parts + _caveats(result))
 
 
-def _point_verdict(row: pd.Series, status: str, level: float) -> str:
+def _point_verdict(row: pd.Series, status: str | None, level: float) -> str:
     if status == FIXED:
         return "held fixed, so neither estimated nor tested."
     if np.isnan(row["pvalue"]):
@@ -127,6 +147,7 @@ def _point_verdict(row: pd.Series, status: str, level: float) -> str:
         text = f"uncorrelated errors are rejected at the {100 * (1 - level):g}% level."
     else:
         text = f"uncorrelated errors are not rejected at the {100 * (1 - level):g}% level, which does not prove them."
+    text = text.replace("uncorrelated", "independent") if "tau" in row else text
     if status == BOUNDARY:
         text += " The estimate is on the boundary, so it has no Wald interval: use model.profile() or model.sample()."
     return text
@@ -142,6 +163,9 @@ def _caveats(result: Result) -> list[Part]:
         meanings = {parameters.labels[k]: equations.meaning(k) for k in informed_correlations(result.family)}
         if texts := [f"{label} = 0 means that {meaning}." for label, meaning in meanings.items() if meaning]:
             parts.insert(0, Paragraph(" ".join(texts)))
+    if side := next((own.side for own in result.family.dependence.values() if own.side), 0):
+        allowed, other = ("positive", "negative")[::side]
+        parts.append(Paragraph(f"This copula allows only {allowed} dependence, so it cannot find {other} selection."))
     if hidden := [parameters.labels[position] for position in parameters.hidden]:
         parts.append(Paragraph(f"No row informs {listing(hidden)}, which is left out."))
     if result.remark:
