@@ -98,13 +98,12 @@ def posterior_mode(family: Family, prior: Prior) -> Estimate:
     anchor = family.start(plain_fit)
     landscape = explore(family, prior, anchor=anchor)
     estimate = _estimate("map", family, landscape, CovarianceChoice.curvature(family))
-    notes = (
-        []
-        if prior.is_flat
-        else prior_influence(prior, estimate.values, estimate.se, nearest_ml(family, anchor, estimate.values))
-    )
+    ml = estimate if prior.is_flat else nearest_ml(family, anchor, estimate.values)
+    notes = [] if prior.is_flat else prior_influence(prior, estimate.values, estimate.se, ml)
     estimate = replace(estimate, notes=estimate.notes + notes, covariance="Laplace approximation")
-    return estimate if family.design is None else at_peak(estimate, family, landscape.target, landscape.peaks[0])
+    if family.design is None:
+        return estimate
+    return at_peak(estimate, family, landscape.target, landscape.peaks[0], ml.flat)
 
 
 def two_steps(family: Family, order: Any = 1) -> Estimate:

@@ -59,6 +59,15 @@ def test_a_parameter_that_the_prior_decides_keeps_the_priors_spread():
         assert sample(model).se["beta[x]"] == pytest.approx(0.002, rel=SPREAD)
 
 
+@pytest.mark.filterwarnings("ignore::bayes_ldv.PriorWarning")
+def test_a_separated_coefficient_keeps_its_spread_though_its_scores_vanish():
+    frame = surveyed("probit").assign(d=lambda data: 1.0 * ((data.a == 1) & (data.index < 40)))
+    plain, designed = (ldv.probit("a ~ x + d", frame, survey=survey) for survey in (None, {"psu": "id"}))
+    assert designed.map().se["beta[d]"] == pytest.approx(plain.map().se["beta[d]"], rel=0.03)
+    # About 1,000 effective draws each, of a skewed distribution.
+    assert sample(designed).se["beta[d]"] == pytest.approx(sample(plain).se["beta[d]"], rel=2 * SPREAD)
+
+
 def test_an_average_includes_the_regressors_variation():
     model = ldv.probit(
         "a ~ x", surveyed("probit", 1200).sort_values("x").assign(psu=np.arange(1200) // 40), survey={"psu": "psu"}

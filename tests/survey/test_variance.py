@@ -113,6 +113,12 @@ def test_a_psu_that_was_certain_adds_no_variance():
     assert fit.se["beta[Intercept]"] == pytest.approx(np.sqrt((totals.size() * totals.var()).sum()))
 
 
+def test_a_coefficient_that_rests_on_one_psu_is_named():
+    frame = surveyed("linear").assign(treated=lambda data: 1.0 * ((data.stratum == 0) & (data.psu == 0)))
+    (text,) = ldv.linear("y ~ x + treated", frame, survey=DESIGN).mle().warnings
+    assert text.startswith("'beta[treated]' rests almost wholly on one PSU")
+
+
 def test_a_replicate_with_no_maximum_is_named():
     frame = surveyed("logit")
     first, second = (frame.stratum == 0) & (frame.psu == 0), (frame.stratum == 1) & (frame.psu == 0)

@@ -39,6 +39,10 @@ class Design(ABC):
         """The largest rank that a covariance of estimates can have."""
         return self.df
 
+    def largest_total(self, values: Array) -> Array:
+        """The most that one PSU of several units has of each weighted total. It is 0 where no such PSUs are known."""
+        return np.zeros(values.shape[1])
+
 
 def _summing(weights: Array, codes: Indices, count: int) -> csc_array:
     """The matrix that gives a weighted sum for each code."""
@@ -78,6 +82,11 @@ class Stratified(Design):
     @property
     def rank(self) -> int:
         return min(self.df, len(self.stratum_of_psu) - 1)
+
+    def largest_total(self, values: Array) -> Array:
+        if len(self.stratum_of_psu) == len(self.weights):
+            return super().largest_total(values)
+        return (self._sums @ values).max(axis=0)
 
     def resampled(self, rng: np.random.Generator) -> Array:
         """A factor for each unit's weight, by the rescaling bootstrap of Rao, Wu and Yue (1992).

@@ -134,7 +134,7 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     if family.design is None:
         return estimate
     z = funnel.z(run.z) if (funnel := run.normals[0].funnel) else run.z
-    return corrected(estimate, family, run.target, z, peaks, run.mode_of_draw)
+    return corrected(estimate, family, run.target, z, peaks, run.mode_of_draw, ml.flat)
 
 
 def _run_until_sound(

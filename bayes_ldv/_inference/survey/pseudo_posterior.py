@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_ldv._data.survey.design import Design
 from bayes_ldv._errors import DataWarning, MultipleModesWarning
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note, standardised
+from bayes_ldv._families.estimate import Estimate, Note, standardised
 from bayes_ldv._families.mills import compress
 from bayes_ldv._inference.survey.variance import design_effects, few_psus, prior_share, whitened_scores
 from bayes_ldv._inference.target import Target
@@ -23,12 +24,12 @@ _FEWEST_DF = 10
 
 
 class _AtMode:
-    def __init__(self, family: Family, target: Target, mode: Array) -> None:
+    def __init__(self, family: Family, target: Target, mode: Array, flat: Array | None) -> None:
         assert family.design is not None
         curvatures, vectors = np.linalg.eigh(target.information(mode))
         self.axes = vectors / np.sqrt(np.abs(curvatures))
         self.scores = whitened_scores(family, target, mode, self.axes)
-        self.deviations, self.prior = family.design.deviations(self.scores), prior_share(target, mode, self.axes)
+        self.deviations, self.prior = family.design.deviations(self.scores), prior_share(target, mode, self.axes, flat)
         self.slopes = target.space.jacobians(mode)[2] @ self.axes
 
     def stretched(self, z: Array) -> Array:
@@ -39,18 +40,28 @@ class _AtMode:
 
 
 def corrected(
-    estimate: Estimate, family: Family, target: Target, z: Array, modes: Sequence[Array], mode_of_draw: Indices
+    estimate: Estimate,
+    family: Family,
+    target: Target,
+    z: Array,
+    modes: Sequence[Array],
+    mode_of_draw: Indices,
+    flat: Array | None,
 ) -> Estimate:
-    """`z` has the estimate's draws, one a row. Those of each mode are stretched about their own mean."""
+    """`z` has the estimate's draws, one a row. Those of each mode are stretched about their own mean.
+
+    `flat` is that of the ML estimate.
+    """
     design, counts = family.design, np.bincount(mode_of_draw)
     assert design is not None and estimate.draws is not None
-    z, at_modes = z.copy(), {k: _AtMode(family, target, modes[k]) for k in np.flatnonzero(counts).tolist()}
+    z, at_modes = z.copy(), {k: _AtMode(family, target, modes[k], flat) for k in np.flatnonzero(counts).tolist()}
     for k, at_mode in at_modes.items():
         z[mode_of_draw == k] = at_mode.stretched(z[mode_of_draw == k])
     thetas, main = target.space.theta(z), at_modes[int(counts.argmax())]
     mean = thetas.mean(axis=0)
     root = compress((thetas - mean).T / np.sqrt(len(thetas) - 1))
     deviations, from_prior = main.slopes @ main.deviations, main.slopes @ main.prior
+    influence = main.slopes @ main.scores.T
     return replace(
         estimate,
         values=mean,
@@ -58,11 +69,9 @@ def corrected(
         draws=thetas.reshape(estimate.draws.shape),
         df=design.df,
         loadings=_loadings(root, deviations),
-        design_effects=design_effects(
-            design, main.slopes @ main.scores.T, np.hstack([deviations, from_prior]), from_prior
-        ),
+        design_effects=design_effects(design, influence, np.hstack([deviations, from_prior]), from_prior),
         covariance="standard deviation of the pseudo-posterior, corrected to the survey design",
-        notes=estimate.notes + _notes(estimate, family),
+        notes=estimate.notes + few_psus(design, estimate, influence, from_prior) + _notes(estimate, design),
     )
 
 
@@ -72,10 +81,8 @@ def _loadings(root: Array, deviations: Array) -> Array:
     return (left * np.minimum(sizes, 1)) @ right
 
 
-def _notes(estimate: Estimate, family: Family) -> list[Note]:
-    design = family.design
-    assert design is not None
-    notes = few_psus(design, int(estimate.has(ESTIMATED).sum()))
+def _notes(estimate: Estimate, design: Design) -> list[Note]:
+    notes = []
     if design.df < _FEWEST_DF:
         text = (
             f"The design has only {design.df} degree(s) of freedom, and the corrected posterior takes its covariance "

@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_ldv._data.survey.design import Design, Replicated
-from bayes_ldv._errors import DataWarning, SpecificationError
+from bayes_ldv._errors import DataWarning, SpecificationError, listing
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note, symmetric_root
+from bayes_ldv._families.estimate import ESTIMATED, Estimate, Note, standardised, symmetric_root
 from bayes_ldv._inference.survey.replicates import replicate_changes
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.newton import Peak
+
+# The share of a parameter's variance, were the units independent, above which one PSU decides it.
+_ONE_PSU = 0.8
 
 
 def whitened_scores(family: Family, target: Target, z: Array, axes: Array) -> Array:
@@ -24,21 +27,25 @@ def whitened_scores(family: Family, target: Target, z: Array, axes: Array) -> Ar
     return likelihood.scores(space.parameters.for_kernels(space.theta(z))) @ (space.jacobians(z)[1] @ axes)
 
 
-def prior_share(target: Target, z: Array, axes: Array) -> Array:
-    """A root of the prior's part of the information, along `axes` on which all of it is the identity.
+def prior_share(target: Target, z: Array, axes: Array, flat: Array | None) -> Array:
+    """A root of the part of the information that the sandwich keeps as it is, along `axes` that make all of it 1.
 
-    The sandwich keeps this part as it is. Without it, a parameter that the prior decides would have no variance.
+    That is the prior's part, without which a parameter that the prior decides would have no variance. It is also all
+    that lies along `flat`, where the likelihood has no maximum and the scores vanish.
     """
-    space = target.space
+    space, identity = target.space, np.eye(axes.shape[1])
     if space.prior.is_flat:
-        return axes[:0].T
-    centred, moves = space.parameters.centred(space.theta(z)), space.jacobians(z)[1] @ axes
+        return identity[:, :0]
+    centred, (_, moves, slopes) = space.parameters.centred(space.theta(z)), space.jacobians(z)
     own = target.likelihood.information(space.parameters.basis @ centred, space.parameters.room(centred))
-    return symmetric_root(np.eye(axes.shape[1]) - moves.T @ own @ moves)
+    if flat is not None:
+        ridges = np.linalg.qr(standardised(slopes @ axes, flat))[0]
+        axes = axes @ (identity - ridges @ ridges.T)
+    return symmetric_root(identity - (moves @ axes).T @ own @ (moves @ axes))
 
 
-def at_peak(estimate: Estimate, family: Family, target: Target, peak: Peak) -> Estimate:
-    """A maximum of the weighted likelihood, with or without a prior, under its design's covariance."""
+def at_peak(estimate: Estimate, family: Family, target: Target, peak: Peak, flat: Array | None = None) -> Estimate:
+    """A maximum of the weighted likelihood under its design's covariance. With a prior, `flat` is that of ML."""
     design = family.design
     assert design is not None
     if not peak.converged:
@@ -50,7 +57,7 @@ def at_peak(estimate: Estimate, family: Family, target: Target, peak: Peak) -> E
         changes, notes = replicate_changes(design, target, peak, whitened)
         influence = np.hstack([influence, changes])
     estimate = replace(estimate, influence=influence, notes=estimate.notes + notes)
-    return from_influence(estimate, design, slopes @ prior_share(target, peak.z, axes))
+    return from_influence(estimate, design, slopes @ prior_share(target, peak.z, axes, flat))
 
 
 def from_influence(estimate: Estimate, design: Design, from_prior: Array | None = None) -> Estimate:
@@ -68,7 +75,7 @@ def from_influence(estimate: Estimate, design: Design, from_prior: Array | None 
         covariance=design.description,
         df=design.df,
     )
-    notes = [note for note in few_psus(design, int(estimate.has(ESTIMATED).sum())) if note not in estimate.notes]
+    notes = [note for note in few_psus(design, estimate, by_unit, from_prior) if note not in estimate.notes]
     return replace(estimate, notes=estimate.notes + notes)
 
 
@@ -80,10 +87,21 @@ def design_effects(design: Design, by_unit: Array, root: Array, from_prior: Arra
         return (root**2).sum(axis=1) / simple
 
 
-def few_psus(design: Design, n_parameters: int) -> list[Note]:
+def few_psus(design: Design, estimate: Estimate, by_unit: Array, from_prior: Array) -> list[Note]:
+    estimated = estimate.has(ESTIMATED)
+    if design.rank >= estimated.sum():
+        squares = by_unit.T**2
+        whole = design.weights @ squares + (from_prior**2).sum(axis=1)
+        if not (alone := estimated & (design.largest_total(squares) > _ONE_PSU * whole)).any():
+            return []
+        text = (
+            f"{listing(np.array(estimate.labels)[alone].tolist())} rests almost wholly on one PSU, whose own variation "
+            "no design can show. Its standard error may be far too small. Merge rare levels, or do not test it."
+        )
+        return [Note(DataWarning, text)]
     text = (
         f"The design gives the rows in use only {design.rank} degree(s) of freedom, fewer than the parameters. So the "
         f"standard errors are rough, and no more than {design.rank} restriction(s) can be tested together. Remove "
         "terms, or widen the subpopulation."
     )
-    return [Note(DataWarning, text)] * (design.rank < n_parameters)
+    return [Note(DataWarning, text)]
