@@ -77,6 +77,7 @@ ZOO = {
     ),
     "nested": Species("nested_logit", "a ~ x + v", UTILITY | {"tau": [0.5, 0.6]}, NESTS),
     "nested_unscaled": Species("nested_logit", "a ~ x + v", UTILITY | {"tau": [0.5, 0.6]}, NESTS | {"scaled": False}),
+    "mixed": Species("mixed_logit", "a ~ x + v", UTILITY | {"sigma_u": 1.2}, LONG | {"random": {"x": "normal"}}),
     "tobit": Species("tobit", "hours ~ x", NORMAL),
     "tobit_by_row": Species("tobit", "clipped ~ x", NORMAL, {"upper": "cap"}),
     "tobit_scale": Species("tobit", "hours ~ x", NORMAL | DELTA, SCALE),

@@ -8,6 +8,7 @@ from bayes_ldv._analysis.uncertainty import COLUMNS, Uncertainty
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.choice.mixed import MixedLogit
 from bayes_ldv._families.choice.multinomial import Multinomial
 from bayes_ldv._families.choice.nested import Nested
 from bayes_ldv._families.estimate import Estimate
@@ -21,7 +22,7 @@ def ratio_meaning(family: Family) -> str:
     """What exp(coefficient) is in this model. It is refused where that is no ratio of odds."""
     if isinstance(family, Multinomial):
         return f"relative risk ratios of each category against {family.response.labels[family.base]}"
-    if isinstance(family, Conditional) and not isinstance(family, Nested):
+    if isinstance(family, Conditional) and not isinstance(family, Nested | MixedLogit):
         base = f" (for alpha, over {family.sets.labels[family.base]})" if "alpha" in family.parameters.blocks else ""
         return f"odds ratios of choosing an alternative over another{base}"
     if isinstance(family, LatentFamily) and family.link is LOGIT and not family.scale:

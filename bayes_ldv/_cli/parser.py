@@ -97,6 +97,8 @@ class _Entry(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
         entries, (name, text) = getattr(namespace, self.dest) or {}, named(values)
+        if option_string == "--random" and "=" in values:  # a term may hold brackets and = itself
+            name, _, text = (part.strip() for part in values.rpartition("="))
         if option_string == "--prior" and name is None and text == "flat" and not entries:
             setattr(namespace, self.dest, text)
             return
@@ -121,7 +123,7 @@ def _flags(parser: argparse.ArgumentParser, title: str, table: str) -> Callable[
     def add(flag: str, metavar: str | None, words: str, key: str = "", each: Any = None, **options: Any) -> None:
         options.setdefault("action", "extend" if options.get("type") in (_names, _lines) else _Once)
         options |= {"action": _Entry, "const": each} if each else {}
-        options |= {"metavar": metavar} if metavar else {"action": "store_const", "const": False}
+        options |= {"metavar": metavar} if metavar else {"action": "store_const", "const": options.get("const", False)}
         dest = f"{table}.{key or flag.removeprefix('--').replace('-', '_')}"
         group.add_argument(flag, dest=dest, help=words + " (repeatable)" * bool(each), **options)
 
@@ -164,6 +166,8 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--individual", "FORMULA", "long choice data: what describes the person")
     add("--nest", "NAME=A,B", "nested_logit: a nest and its alternatives", "nests", _names)
     add("--unscaled", None, "nested_logit: the non-normalised form", "scaled")
+    add("--random", "TERM=KIND", "mixed_logit: a normal or lognormal coefficient", each=str)
+    add("--correlated", None, "mixed_logit: the random coefficients are correlated", const=True)
     add("--weights", "COLUMN", "frequency weights; for a survey's, see --sampling-weights")
     add("--missing", "RULE", "rows with empty cells: drop or raise", type=_missing_rule)
     add("--prior", "NAME=PRIOR", "such as 'beta[educ]=Normal(0, 1)'; or flat, for all", "priors", str)

@@ -61,6 +61,10 @@ class Family(ABC):
     unit_ids: pd.Index | None = None
     units: Indices | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A simulator keeps the sample's designs in closures, which cannot be pickled. A copy makes its own.
+        return {name: value for name, value in vars(self).items() if name != "_sample_moments"}
+
     @abstractmethod
     def segments(self) -> list[Segment]: ...
 
@@ -83,6 +87,11 @@ class Family(ABC):
     @property
     def n_units(self) -> int:
         return len(self.sample if self.unit_ids is None else self.unit_ids)
+
+    @property
+    def case_ids(self) -> tuple[str, Indices] | None:
+        """In long data: the column that ties rows into a case, and each row's case. A copy of a case needs a new id."""
+        return None
 
     @property
     def unit_weights(self) -> Array | None:

@@ -75,14 +75,18 @@ class Template:
         rows = np.repeat(np.arange(len(counts)), counts)
         # In a panel the copies stay in their group; the copies of a choice are new cases.
         copies = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-        frame = self.take(rows, None if family.unit_weights is None else copies)
+        frame = self.take(rows, copies, same_groups=family.unit_weights is None)
         return replace(self, frame=frame.assign(**{self.weights: 1}))
 
-    def take(self, rows: Indices, copies: Indices | None) -> pd.DataFrame:
+    def take(self, rows: Indices, copies: Indices | None, *, same_groups: bool = False) -> pd.DataFrame:
         """These rows. The same group or case gets a new id for each value of `copies`."""
         frame, family = self.frame.iloc[rows].reset_index(drop=True), self.family
-        if copies is not None and family.units is not None and family.unit_ids is not None:
-            frame[family.unit_ids.name] = pd.factorize(copies * family.n_units + family.units[rows])[0]
+        renamed = dict([family.case_ids]) if family.case_ids else {}
+        if family.units is not None and family.unit_ids is not None and not same_groups:
+            renamed[family.unit_ids.name] = family.units
+        if copies is not None:
+            for name, codes in renamed.items():
+                frame[name] = pd.factorize(copies * (codes.max() + 1) + codes[rows])[0]
         return frame
 
     def rebuilt(self, frame: pd.DataFrame, rows: Indices | None = None, renamed: Sequence[str] = ()) -> Family:

@@ -77,6 +77,8 @@ def flags_of(arguments):
             case "survey":
                 names = {"weights": "sampling-weights", "scale": "replicate-scale"}
                 yield from flags_of({names.get(name, name): entry for name, entry in value.items()})
+            case "random":
+                yield from (f"--random={term}={kind}" for term, kind in value.items())
             case "scaled":
                 yield "--unscaled"
             case _:

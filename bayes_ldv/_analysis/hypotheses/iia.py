@@ -67,7 +67,7 @@ def _climb(likelihood: Likelihood, start: Array, axes: Array, room: Array) -> tu
 def iia_test(result: Result, drop: Any) -> TestResult:
     """Compares whatever the smaller choice sets still identify, so it does not matter whether the base is dropped."""
     family, estimate = result.family, result.estimate
-    if not isinstance(family, Multinomial | Conditional) or "tau" in family.parameters.blocks:
+    if not isinstance(family, Multinomial | Conditional) or {"tau", "sigma_u"} & family.parameters.blocks.keys():
         raise SpecificationError(f"The IIA test is for multinomial and conditional logits, not {family.title}.")
     require_likelihood_based(result, "The Hausman-McFadden test")
     if not estimate.has(ESTIMATED).all():

@@ -10,6 +10,7 @@ from bayes_ldv._analysis.chi_square import TestResult, why_not_likelihood_based
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.uncertainty import Uncertainty, spread_along, thinned
 from bayes_ldv._errors import SpecificationError, listing
+from bayes_ldv._families.choice.tastes import Tastes
 from bayes_ldv._families.estimate import BOUNDARY, FIXED
 from bayes_ldv._families.groups.effects import GroupEffects
 from bayes_ldv._families.groups.family import Groupable
@@ -38,6 +39,8 @@ def _effects(result: Result, what: str) -> GroupEffects:
 def icc_values(result: Result, summarise: Uncertainty) -> dict[str, Array]:
     """By the name of each equation."""
     effects, at_edge = _effects(result, "icc()"), result.estimate.has(BOUNDARY)
+    if not effects.parts:
+        return {}
     values = summarise(effects.intraclass_correlations, LOGIT)
     for number, own in enumerate(values):
         if at_edge[effects.sds_of(number)].all():
@@ -48,6 +51,8 @@ def icc_values(result: Result, summarise: Uncertainty) -> dict[str, Array]:
 
 
 def icc(result: Result, level: float) -> pd.Series | pd.DataFrame:
+    if not _effects(result, "icc()").parts:
+        raise SpecificationError(f"{result.family.title} has no one latent variable to share out. See sigma_u instead.")
     with Uncertainty(result, level) as summarise:
         values = icc_values(result, summarise)
         index = pd.Index(list(values), name="equation")
@@ -65,7 +70,10 @@ def group_effects(result: Result, level: float) -> pd.DataFrame:
     assert isinstance(likelihood, PanelLikelihood)
 
     def moments(theta: Array) -> Array:
-        return likelihood.effects(for_kernels(family, theta)).swapaxes(1, 2).reshape(2, -1)
+        found = likelihood.effects(for_kernels(family, theta)).swapaxes(1, 2)
+        if isinstance(effects, Tastes):
+            found[0] += effects.centres(theta)
+        return found.reshape(2, -1)
 
     with Uncertainty(result, level) as summarise:
         if (thetas := thinned(result.whole, _MOST_DRAWS).thetas) is None:
@@ -83,7 +91,7 @@ def group_effects(result: Result, level: float) -> pd.DataFrame:
     index = effects.groups.ids
     if len(effects) > 1 or not effects.is_plain:
         index = pd.MultiIndex.from_product([index, pd.Index(effects.names, name="effect")])
-    return summarise.table(values, index, "group effect")
+    return summarise.table(values, index, "own coefficient" if isinstance(effects, Tastes) else "group effect")
 
 
 def pooling_or_reason(result: Result) -> TestResult | str:

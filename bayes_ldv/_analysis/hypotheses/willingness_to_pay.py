@@ -9,9 +9,12 @@ from scipy.special import ndtr
 from bayes_ldv._analysis.effects.evaluation_rows import distinct, is_attribute, regressors_of
 from bayes_ldv._analysis.effects.perturbations import Contrast, Number, changes_of
 from bayes_ldv._analysis.hypotheses.derived import function_table
+from bayes_ldv._analysis.hypotheses.willingness_spread import spread_of_ratios
 from bayes_ldv._analysis.term_columns import factors_by_column
+from bayes_ldv._analysis.uncertainty import Function
 from bayes_ldv._errors import DataWarning, IdentificationWarning, SpecificationError, suggestion, warn
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.choice.mixed import MixedLogit
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices
 
@@ -107,10 +110,23 @@ def _is_constant(by_row: Array) -> bool:
     return bool((np.ptp(by_row, axis=0) <= _ROUNDING * np.abs(by_row).max(axis=0)).all())
 
 
+def _ratios(moves: Array, prices: Array, beta: Indices) -> Function:
+    # Each ratio reads only its own coefficients, so that another's want of an estimate does not spread.
+    priced, read = prices.any(axis=0), moves.any(axis=1)
+    prices, parts = prices[:, priced], [(move[:, own], beta[own]) for move, own in zip(moves, read, strict=True)]
+
+    def ratios(values: Array) -> Array:
+        values = np.append(values, 1.0)
+        money = -1 / (prices @ values[beta[priced]])
+        return np.array([money @ move @ values[own] for move, own in parts])
+
+    return ratios
+
+
 def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) -> pd.DataFrame:
     family = result.family
     if not isinstance(family, Conditional):
-        raise SpecificationError(f"Willingness to pay is for conditional and nested logits, not {family.title}.")
+        raise SpecificationError(f"Willingness to pay is for conditional, nested and mixed logits, not {family.title}.")
     prices = _cost_slopes(family, cost)
     changes, terms = _changes(family, cost, variables), family.terms["beta"]
     # An offset's coefficient is the 1 that is appended to the parameters.
@@ -128,17 +144,23 @@ def willingness_to_pay(result: Result, cost: str, variables: Any, level: float) 
     moves *= (weights / weights.sum())[:, None]
     if _is_constant(prices):
         moves, prices = moves.sum(axis=1, keepdims=True), prices.mean(axis=0, keepdims=True)
-    # Each ratio reads only its own coefficients, so that another's want of an estimate does not spread.
-    priced, read = prices.any(axis=0), moves.any(axis=1)
-    prices, parts = prices[:, priced], [(move[:, own], beta[own]) for move, own in zip(moves, read, strict=True)]
-
-    def ratios(values: Array) -> Array:
-        values = np.append(values, 1.0)
-        money = -1 / (prices @ values[beta[priced]])
-        return np.array([money @ move @ values[own] for move, own in parts])
-
-    _question_sign(result, cost, prices, beta[priced])
     index = pd.Index(list(changes), name="variable")
+    if isinstance(family, MixedLogit):
+        if len(prices) > 1:
+            raise SpecificationError(
+                f"In a mixed logit, willingness to pay needs {cost!r} to have one slope. Simplify it."
+            )
+        statistics, ratios = spread_of_ratios(family.effects, moves[:, 0], prices[0], beta)
+        index = pd.MultiIndex.from_product([index, pd.Index(statistics, name="over people")])
+        # A lognormal coefficient is positive, whatever the sign of its log.
+        certain = np.isin(beta, family.effects.means[family.effects.is_lognormal])
+        if (prices[0, certain] > 0).any():
+            raise SpecificationError(f"{cost!r} raises utility, so it is no cost. Write I(-cost) in the formula.")
+        doubtful = prices.any(axis=0) & ~prices[0, certain].any()
+    else:
+        ratios, doubtful = _ratios(moves, prices, beta), prices.any(axis=0)
+    if doubtful.any():
+        _question_sign(result, cost, prices[:, doubtful], beta[doubtful])
     table = function_table(result, index, ratios, level, f"willingness to pay, in {cost}{averaged}")
     if result.thetas is not None:
         # A ratio has no posterior mean or sd: one draw of the cost near 0 would decide both.

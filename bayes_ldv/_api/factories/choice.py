@@ -6,6 +6,7 @@ from typing import Any
 from bayes_ldv._api.factory import Definition, factory
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.choice.mixed import MixedLogit
 from bayes_ldv._families.choice.multinomial import Multinomial
 from bayes_ldv._families.choice.nested import Nested
 
@@ -94,4 +95,49 @@ def nested_logit(
         individual=individual,
         base=base,
         scaled=scaled,
+    ), priors
+
+
+@factory
+def mixed_logit(
+    formula: str,
+    data: Any,
+    *,
+    case: str,
+    alternative: str,
+    random: Mapping[str, str],
+    individual: str = "~ 1",
+    base: Any = None,
+    group: str | None = None,
+    correlated: bool = False,
+    priors: Any = None,
+    weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
+    missing: str = "drop",
+) -> Definition:
+    """Mixed logit, on long data: a conditional logit whose coefficients differ between people.
+
+    Parameters
+    ----------
+    formula
+        Such as ``'chosen ~ I(-cost) + time'``, as in `conditional_logit`.
+    random
+        The terms with random coefficients, such as ``{'I(-cost)': 'lognormal', 'time': 'normal'}``. Each has the mean
+        ``beta[term]`` and the sd ``sigma_u[term]``, which for a lognormal are those of its log.
+    group
+        A column of ids of people who choose several times, and keep their coefficients. By default, each case.
+    correlated
+        Whether the random coefficients are correlated, by ``rho_u[a|b]``.
+    """
+    screen = Screen(data, weights, missing, survey)
+    return MixedLogit(
+        formula,
+        screen,
+        case=case,
+        alternative=alternative,
+        individual=individual,
+        base=base,
+        group=group,
+        random=random,
+        correlated=correlated,
     ), priors

@@ -124,20 +124,20 @@ class Conditional(Family):
             offset=self.offset_on(self.sample.frame, self.sets)(np.empty(0)) if has_offset else None,
             free_offset=self.terms["beta"].free_offset,
         )
-        self._levels = columns
-        sd, self.parameters = (
-            PRIOR_WIDTH * LOGIT.sd * self.regressors.bulk[1] / self.regressors.partial_sd,
-            Parameters(),
-        )
-        self.parameters.add("beta", "real", {"term": generic}, sd=sd[: len(generic)])
-        self.parameters.add(
-            "alpha",
-            "real",
-            {"alternative": others, "term": personal},
-            sd=sd[len(generic) :].reshape(len(others), len(personal)),
-        )
-        self.coefficients = np.arange(len(names))
-        self.parameters.rotate(self.coefficients, self.regressors.root)
+        self._levels, self.coefficients, self.parameters = columns, np.arange(len(names)), Parameters()
+        self._add_coefficients(PRIOR_WIDTH * LOGIT.sd * self.regressors.bulk[1] / self.regressors.partial_sd)
+        self.parameters.rotate(self.linear, self.regressors.root)
+
+    def _add_coefficients(self, sd: Array) -> None:
+        """Declare them, with priors of this sd, and say which are `linear`: those that multiply `regressors`."""
+        self._add_blocks(np.zeros(len(sd)), sd)
+        self.linear = self.coefficients
+
+    def _add_blocks(self, mean: Array, sd: Array) -> None:
+        generic, personal = self.terms["beta"].names, self.terms["alpha"].names
+        coords = {"alternative": [self.sets.labels[j] for j in self.others], "term": personal}
+        self.parameters.add("beta", "real", {"term": generic}, mean=mean[: len(generic)], sd=sd[: len(generic)])
+        self.parameters.add("alpha", "real", coords, sd=sd[len(generic) :].reshape(len(self.others), len(personal)))
 
     @cached_property
     def unit_weights(self) -> Array | None:
@@ -146,8 +146,12 @@ class Conditional(Family):
         )
 
     @property
+    def case_ids(self) -> tuple[str, Indices]:
+        return self.case_column, self.sets.case
+
+    @property
     def nobs(self) -> int:
-        return self.n_units
+        return len(self.sets.ids)
 
     @property
     def total_weight(self) -> float:
@@ -162,11 +166,15 @@ class Conditional(Family):
             yield cases, order[first[cases] + np.arange(self.sets.sizes[cases[0]])[:, None]]
 
     def segments(self) -> list[Segment]:
+        return self._logit_segments(None)
+
+    def _logit_segments(self, multiplier: Array | None) -> list[Segment]:
         return [
             Segment(
                 LogitChoice(size=len(slots)),
                 cases,
-                utility=[Index(self.regressors, self.coefficients, rows) for rows in slots],
+                utility=[Index(self.regressors, self.linear, rows) for rows in slots],
+                multiplier=None if multiplier is None else multiplier[cases],
             )
             for cases, slots in self._alike(
                 np.zeros(len(self.sample), dtype=np.int64), self.sets.sizes[:, None].astype(float)
@@ -200,7 +208,12 @@ class Conditional(Family):
         return lambda utilities, _: utilities - log_sum_exp(utilities, sets.case)[sets.case]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        utilities = theta[self.coefficients] @ self._levels + self.regressors.offsets_at(theta)
+        return self._choose(self._sample_utilities(theta), theta, rng)
+
+    def _sample_utilities(self, theta: Array) -> Array:
+        return theta[self.coefficients] @ self._levels + self.regressors.offsets_at(theta)
+
+    def _choose(self, utilities: Array, theta: Array, rng: np.random.Generator) -> list[Array]:
         log_p = self._log_probabilities(self.sets)(utilities, theta)
         order = np.lexsort((log_p + rng.gumbel(size=len(log_p)), self.sets.case))
         chosen = np.zeros(len(log_p))

@@ -8,7 +8,7 @@ BASE = NO_TAU = -1
 
 
 @compiled
-def _softmax(n: int, utility: Array, outside: int, share: Array, log_sum: Array, total: Array) -> None:
+def softmax_rows(n: int, utility: Array, outside: int, share: Array, log_sum: Array, total: Array) -> None:
     """Shares and log-sum of the rows of `utility`, and of one more alternative of utility 0 if `outside`."""
     wide_vectors()
     for i in range(n):
@@ -39,7 +39,7 @@ class LogitChoice(Kernel):
     utility = index(count="size")
 
     def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
-        _softmax(n, row.utility, self.has_base, slope.utility, value, scratch(TILE))
+        softmax_rows(n, row.utility, self.has_base, slope.utility, value, scratch(TILE))
         for i in range(n):
             value[i] = (row.utility[self.chosen, i] if self.chosen > BASE else 0.0) - value[i]
         for j in range(self.size):
@@ -74,10 +74,10 @@ class NestedChoice(Kernel):
             for j in range(start, stop):
                 for i in range(n):
                     within[j, i] = factor * row.utility[j, i]
-            _softmax(n, within[start:stop], 0, slope.utility[start:stop], inclusive[k], spare)
+            softmax_rows(n, within[start:stop], 0, slope.utility[start:stop], inclusive[k], spare)
             for i in range(n):
                 nest_utility[k, i] = tau * inclusive[k, i]
-        _softmax(n, nest_utility, 0, nest_share, value, spare)
+        softmax_rows(n, nest_utility, 0, nest_share, value, spare)
         for i in range(n):
             value[i] = within[0, i] - inclusive[0, i] + whole * (nest_utility[0, i] - value[i])
 
