@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from bayes_ldv._analysis.effects.predictions import Quantity
 from bayes_ldv._data.columns import Column, find_level
+from bayes_ldv._data.equation import SAMPLE_ROW
 from bayes_ldv._data.formulas.parsing import Factor
 from bayes_ldv._data.frames import level_name, numbers, require_column
 from bayes_ldv._data.given_columns import column_names
@@ -206,7 +207,8 @@ class EvaluationRows:
         if family.design is not None:
             return replace(at, observed={name: self.numbers(name) for name in sorted(averaged)})
         # Rows that are now alike are merged, unless they make up choice sets or a warning will have to count them.
-        if isinstance(family, Conditional) or self.frame[over].isna().any(axis=None):
+        # With offsets from PyMC, no two are alike.
+        if isinstance(family, Conditional) or SAMPLE_ROW in self.frame or self.frame[over].isna().any(axis=None):
             return at
         keys = [self.group, *(pd.factorize(self.frame[name])[0] for name in over)]
         _, first, kind = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)

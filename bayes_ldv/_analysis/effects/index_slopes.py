@@ -62,9 +62,10 @@ class IndexSlopes:
         """The effects, by name, cell and output."""
         parameters = self._parameters
         # With scale=, the units are those at the means of the scale's regressors.
-        natural = parameters.units / np.diag(parameters.centring_jacobian(estimate))
+        natural = parameters.units / np.diag(parameters.centring_jacobian(estimate[: len(parameters)]))
         units = np.array([natural[at[0]] for _, at, _ in self._indices])
         directions = np.column_stack([shift for *_, shift in self._indices]) * units
+        directions = np.pad(directions, [(0, len(estimate) - len(parameters)), (0, 0)])
         # A name that an index lacks points at the 0 appended to the parameters.
         places = np.array(
             [[at[terms.index(name)] if name in terms else -1 for terms, at, _ in self._indices] for name in self.names]
