@@ -12,6 +12,7 @@ from bayes_ldv._analysis.robustness.error_check import checked
 from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.profiles import Profile, Sensitivity
+from bayes_ldv._api.robustness import robustness
 from bayes_ldv._api.specification import Specification
 from bayes_ldv._api.variations import CallVariations
 from bayes_ldv._data.given_columns import in_sample
@@ -28,6 +29,7 @@ from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._inference.result import Result, settled_loglik
 from bayes_ldv._reporting.checks.predictive import CheckTable, check_table
 from bayes_ldv._reporting.layout import Summary
+from bayes_ldv._reporting.robustness.table import Robustness
 from bayes_ldv._reporting.summary import model_summary
 
 if TYPE_CHECKING:
@@ -255,7 +257,42 @@ class Model:
         """
         cluster = in_sample(cluster, self._family.sample, "cluster=")
         held = self._or_rho(parameter)
-        return Sensitivity(self._family, self._wrap, held, of, grid, level, cov, cluster, effect, progress)
+        return Sensitivity(
+            self._specification, self._family, self._prior, held, of, grid, level, cov, cluster, effect, progress
+        )
+
+    def robustness(
+        self,
+        of: str | None = None,
+        *,
+        level: float = 0.95,
+        cov: str | None = None,
+        cluster: str | None = None,
+        progress: bool = True,
+        **effect: Any,
+    ) -> Robustness:
+        """Does the answer rest on the assumed shape of the errors? The model under each set of assumptions, by ML.
+
+        The rows are no selection, normal errors, two steps, a series, Student t errors, a flexible margin, that with a
+        varying spread, and that with the best copula. A model of one equation has three of them. Print the table to
+        read it in words, or use its ``verdict`` and ``plot()``. A model that cannot be fitted is a row that says why.
+
+        Parameters
+        ----------
+        of
+            A label such as ``'beta[educ]'``, or a column such as ``'educ'`` for its average effect. By default the
+            outcome's first slope.
+        cov, cluster
+            As in `mle`. Two steps take the clusters too.
+        progress
+            Whether to show a progress bar once the wait is noticeable.
+        effect
+            For an effect, arguments of ``fit.effects``, such as ``what='latent'``.
+        """
+        cluster = in_sample(cluster, self._family.sample, "cluster=")
+        settings = {"cov": CovarianceChoice(self._family, cov, cluster).kind, "cluster": cluster}
+        arguments = self._specification, self._family, self._prior, of, level, effect
+        return robustness(*arguments, progress=progress, settings=settings)
 
     def prior_check(
         self, draws: int = DRAWS, level: float = 0.95, seed: Any = 0, *, progress: bool = True

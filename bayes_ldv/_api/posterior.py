@@ -9,8 +9,13 @@ import pandas as pd
 
 from bayes_ldv._analysis.checks.loo import loo
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.robustness import robustness
+from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import Estimate
+from bayes_ldv._inference.priors.joint import Prior
 from bayes_ldv._reporting.checks.cross_check import cross_check_table
 from bayes_ldv._reporting.label_filter import chosen_labels
+from bayes_ldv._reporting.robustness.table import Robustness
 from bayes_ldv._reporting.selection.correlations import ROPE, posterior_table
 
 if TYPE_CHECKING:
@@ -77,6 +82,30 @@ class Posterior[M](Fit[M]):
         model's: see `compare`. It warns where a Pareto k shows that the approximation fails.
         """
         return loo(self._result, progress=progress)
+
+    def robustness(
+        self, of: str | None = None, *, level: float = 0.95, progress: bool = True, **effect: Any
+    ) -> Robustness:
+        """The table of ``model.robustness``, with posteriors, Bayes factors and leave-one-out cross-validation.
+
+        Each model is sampled with this posterior's draws, chains and seed, and with its priors on the parameters that
+        they share. The copula is chosen by ML, and the two-step rows stay point estimates.
+        """
+        from bayes_ldv._inference.posterior.sampling import SamplerOptions, sample_posterior
+
+        result = self._result
+        result.refuse_pooled("robustness()")
+        result.refuse_extended("robustness()", "its other models would lack what you added", "Use model.robustness().")
+        assert result.estimate.draws is not None
+        (chains, draws, _), seed = result.estimate.draws.shape, result.estimate.settings.get("seed")
+        options = SamplerOptions(draws, chains, seed if isinstance(seed, int) else 0, progress=False)
+
+        def sampler(family: Family, prior: Prior) -> Estimate:
+            is_own = family is result.family and prior.describe() == result.prior.describe()
+            return result.estimate if is_own else sample_posterior(family, prior, options)
+
+        arguments = self._specification, result.family, result.prior, of, level, effect
+        return robustness(*arguments, progress=progress, sampler=sampler)
 
     def plot_correlations(self, level: float = 0.95) -> "Figure":
         """Each correlation's posterior over its prior. Where the two look alike, the data say little."""

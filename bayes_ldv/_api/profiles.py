@@ -1,34 +1,30 @@
 """What `Model.profile` and `Model.sensitivity` return."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayes_ldv._analysis.coefficients import tails
-from bayes_ldv._analysis.effects.evaluation_rows import regressors_of
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._analysis.selection.constrained_fits import ConstrainedFits, one_parameter
 from bayes_ldv._analysis.selection.profile import profile
-from bayes_ldv._analysis.selection.sensitivity import Measure, default_grid, one_correlation, read_grid, sensitivity
-from bayes_ldv._analysis.uncertainty import COLUMNS
-from bayes_ldv._api.fit import Fit
+from bayes_ldv._analysis.selection.sensitivity import default_grid, one_correlation, read_grid, sensitivity
+from bayes_ldv._api.measures import measure_of
 from bayes_ldv._api.posterior import Posterior
-from bayes_ldv._errors import DataWarning, SpecificationError, listing, suggestion, warn
+from bayes_ldv._api.specification import Specification
+from bayes_ldv._errors import DataWarning, SpecificationError, warn
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import Estimate, Note
-from bayes_ldv._families.recursive.questions import OPTIONS
+from bayes_ldv._families.estimate import Note
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.priors.joint import Prior
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Part, Summary
 from bayes_ldv._reporting.selection.profiles import profile_parts, sensitivity_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_EFFECT_OPTIONS = ("what", "at", "by", "rows", "elasticity", "discrete", "split", "pattern", "regime", *OPTIONS)
 
 
 class _Printed:
@@ -93,8 +89,9 @@ class Sensitivity(_Printed):
 
     def __init__(
         self,
+        specification: Specification,
         family: Family,
-        as_fit: Callable[[Estimate], Fit],
+        prior: Prior,
         parameter: str,
         of: str,
         grid: Any,
@@ -111,11 +108,21 @@ class Sensitivity(_Printed):
         refit = ConstrainedFits(family, position, covariance := CovarianceChoice(family, cov, cluster))
         values = values or default_grid(family.dependence[position], refit.best.values[position])
         with warnings.catch_warnings(), bar:
-            name, measure = _measure(as_fit, refit, of, level, effect)
+            measure = measure_of(specification, Result(family, prior, refit.best), of, level, effect, "sensitivity()")
+            if measure.position == position:
+                raise SpecificationError(f"of= names {of!r}, which is the one held. Name a coefficient or a regressor.")
             # Anything about the rows has been said once by now.
             warnings.simplefilter("ignore", DataWarning)
             has_lr = covariance.kind in ("hessian", "opg")
-            self._path = path = sensitivity(refit, name, measure, values, level, bar, has_lr=has_lr)
+            self._path = path = sensitivity(
+                refit,
+                measure.name,
+                lambda estimate: measure.read(Result(family, prior, estimate)),
+                values,
+                level,
+                bar,
+                has_lr=has_lr,
+            )
         self.table: pd.DataFrame = path.table.copy()
         self.sign_changes, self.significance_changes = list(path.sign_changes), list(path.significance_changes)
         super().__init__(sensitivity_parts(path), path.notes)
@@ -125,40 +132,3 @@ class Sensitivity(_Printed):
         from bayes_ldv._reporting.plots.profiles import plot_sensitivity
 
         return plot_sensitivity(self._path)
-
-
-def _measure(
-    as_fit: Callable[[Estimate], Fit], refit: ConstrainedFits, of: str, level: float, effect: Mapping[str, Any]
-) -> tuple[str, Measure]:
-    family = refit.family
-    labels, variables = family.parameters.labels, regressors_of(family)
-    if unknown := [name for name in effect if name not in _EFFECT_OPTIONS]:
-        raise SpecificationError(
-            f"sensitivity() has no option {unknown[0]}=. {suggestion(unknown[0], _EFFECT_OPTIONS)}"
-        )
-    if of in variables and (effect or of not in labels):
-
-        def effects(estimate: Estimate) -> pd.DataFrame:
-            return as_fit(estimate).effects(variables=of, level=level, **effect)
-
-        if len(first := effects(refit.best)) > 1:
-            raise SpecificationError(
-                f"The effect of {of!r} has {len(first)} rows here, and sensitivity() follows one number. Narrow it "
-                f"with regime=, pattern=, one value in at=, or discrete={{{of!r}: (from, to)}}."
-            )
-        return f"{of}: {first.attrs['quantity']}", lambda estimate: effects(estimate)[COLUMNS].to_numpy()[0]
-    if not isinstance(of, str) or ("[" not in of and of not in family.parameters.blocks):
-        raise SpecificationError(
-            f"of={of!r} is neither a parameter's label nor a regressor. {suggestion(of, [*variables, *labels])}"
-        )
-    if effect:
-        raise SpecificationError(
-            f"{listing(f'{name}=' for name in effect)} is for an effect, but {of!r} is a parameter. Name a column."
-        )
-    if (position := one_parameter(family, of, "of=")) == refit.position:
-        raise SpecificationError(f"of= names {of!r}, which is the one held. Name a coefficient or a regressor.")
-
-    def coefficient(estimate: Estimate) -> Array:
-        return as_fit(estimate).coefficients(level)[COLUMNS].to_numpy()[position]
-
-    return labels[position], coefficient

@@ -196,8 +196,9 @@ def prior_influence(prior: Prior, mode: Array, sd: Array, ml: Estimate) -> list[
         notes.append(Note(PriorWarning, text))
     with np.errstate(invalid="ignore", divide="ignore"):
         shift = np.where(ml.has(ESTIMATED, BOUNDARY) & (prior.source == DEFAULT), np.abs(mode - ml.values) / sd, 0.0)
-    # No posterior follows an estimate to infinity, and the likelihood hardly cares how far it goes.
-    shift[np.abs(ml.values) > prior.parameters.plateaus] = 0.0
+    # No posterior follows an estimate to infinity, and the shape's other parameters make up for that.
+    plateaus = prior.parameters.plateaus
+    shift[np.isfinite(plateaus) & (np.abs(ml.values) > plateaus).any()] = 0.0
     if ml.converged and (moved := shift > _NOTABLE_SHIFT).any():
         whose = "The priors, yours and the defaults together," if prior.own else "The default priors"
         text = (

@@ -10,9 +10,8 @@ from bayes_ldv._analysis.robustness.refits import FAILURES, Assumptions, Variati
 from bayes_ldv._analysis.robustness.shape_tests import LEVEL, ShapeTests, panel_tests, score_tests
 from bayes_ldv._analysis.robustness.spread_terms import spread_terms
 from bayes_ldv._analysis.selection.correlations import informed_correlations, point_correlations
-from bayes_ldv._data.regressors import INTERCEPT
+from bayes_ldv._analysis.selection.no_selection import slope_labels
 from bayes_ldv._errors import AssumptionWarning
-from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, ErrorCheck, Estimate, Note
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood
@@ -103,10 +102,21 @@ def _consequence(
     verb = "depend" + "s" * (not old)
     alarm = (
         f"{opening}, and {what} {verb} on it. {'This' if is_ml else 'By maximum likelihood, this'} model gives "
-        f"{'; '.join(before + old)}. With {wide.name}: {'; '.join(after + new)}. Use {wide.call}, and see "
-        "model.robustness()."
+        f"{'; '.join(before + old)}. With {wide.name}: {'; '.join(after + new)}. {_frailty(wide.result)}Use "
+        f"{wide.call}, and see model.robustness()."
     )
     return ErrorCheck("selection" if before else "slopes", f"{finding}, and {what} {verb} on it"), alarm
+
+
+def _frailty(wide: Result) -> str:
+    """The wider model is no better a guide where it has trouble of its own."""
+    estimate, labels = wide.estimate, wide.family.parameters.labels
+    if estimate.other_modes:
+        other = estimate.other_modes[0].theta
+        place = ", ".join(f"{labels[k]} = {other[k]:.3f}" for k in wide.family.searched())
+        return f"That fit is fragile too, with another maximum at {place}: check the excluded variables. "
+    at_edge = [labels[k] for k in informed_correlations(wide.family) if estimate.status[k] == BOUNDARY]
+    return f"That fit is fragile too, with {at_edge[0]} on its boundary. " if at_edge else ""
 
 
 def p_text(pvalue: float) -> str:
@@ -168,13 +178,6 @@ def _selection_changes(normal: Result, wide: Result) -> tuple[list[str], list[st
         ]
 
     return answers(0), answers(1)
-
-
-def slope_labels(family: Family) -> list[str]:
-    """The outcomes' slopes first."""
-    blocks = [name for name, terms in family.terms.items() if terms.names and not name.startswith("delta")]
-    labels = [label for name in blocks for label in family.parameters.blocks[name].labels]
-    return [label for label in labels if not label.endswith(f"[{INTERCEPT}]")]
 
 
 def _slope_changes(normal: Result, wide: Result) -> tuple[list[str], list[str]]:

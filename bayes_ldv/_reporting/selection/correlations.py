@@ -17,7 +17,7 @@ from bayes_ldv._families.recursive.family import equations_of
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
 from bayes_ldv._reporting.printed_frame import Columns, PrintedFrame, frame_grid, interval_columns
-from bayes_ldv._reporting.robustness.errors import error_parts, proviso
+from bayes_ldv._reporting.selection.error_check import error_parts, proviso
 from bayes_ldv._reporting.summary import warning_parts
 
 _three, _two = partial(fixed, decimals=3), partial(fixed, decimals=2)

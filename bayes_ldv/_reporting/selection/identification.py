@@ -10,7 +10,7 @@ from bayes_ldv._families.recursive.instruments import STRONG
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Facts, Paragraph, Part, pvalue
-from bayes_ldv._reporting.robustness.errors import doubt, error_line, finding
+from bayes_ldv._reporting.selection.error_check import doubt, error_line, finding
 from bayes_ldv._reporting.summary import fit_title
 
 # Rules of thumb: the R2 of a variance inflation of 10, and a number of rows.
@@ -36,15 +36,35 @@ def identification_parts(result: Result) -> list[Part]:
     return parts
 
 
+def weaknesses(result: Result, labels: list[str], *, shape: bool = True) -> list[str]:
+    """Why any of these correlations is fragile. `shape` counts the check of normal errors among the reasons."""
+    own = [] if result.parts else [each for each in sources(result) if result.estimate.labels[each.position] in labels]
+    reasons = [doubt(result) * shape, *(reason for source in own for reason in _reasons(result, source))]
+    return list(dict.fromkeys(filter(None, reasons)))
+
+
+def _is_by_series(result: Result, source: Source) -> bool:
+    """A series has no rho, but its slopes rest on the same exclusion."""
+    status = result.estimate.status[source.position]
+    return result.estimate.is_series and status == UNIDENTIFIED and source.exclusion is not None
+
+
 def _verdict(result: Result, source: Source) -> str:
-    status, exclusion = result.estimate.status[source.position], source.exclusion
-    # A series has no rho, but its slopes rest on the same exclusion.
-    by_series = result.estimate.is_series and status == UNIDENTIFIED and source.exclusion is not None
+    status, by_series = result.estimate.status[source.position], _is_by_series(result, source)
     if status in (UNIDENTIFIED, FIXED) and not by_series:
         return "not identified by these data." if status == UNIDENTIFIED else "held fixed, not estimated."
+    opening = "a series takes its place. For that correction: " * by_series
+    if reasons := [*filter(None, [doubt(result)]), *_reasons(result, source)]:
+        return f"{opening}fragile, because {'; '.join(reasons)}."
+    return f"{opening}these checks find no weakness{_DESPITE.get(finding(result), '')}."
+
+
+def _reasons(result: Result, source: Source) -> list[str]:
+    status, exclusion = result.estimate.status[source.position], source.exclusion
     stage, test = (source.instruments.stage, source.instruments.test) if source.instruments else (None, None)
     assumed = "assumption of normal errors" if _has_normal_errors(result) else "assumed shape of the errors"
-    is_correlation, assumed = result.prior.is_correlation[source.position], "order" if by_series else assumed
+    assumed = "order" if _is_by_series(result, source) else assumed
+    is_correlation = result.prior.is_correlation[source.position]
     doubts = {
         "only the functional form identifies it": stage and stage.df[0] < 1,
         "its instruments are weak": stage and stage.statistic < STRONG,
@@ -62,11 +82,7 @@ def _verdict(result: Result, source: Source) -> str:
         "there is more than one maximum": result.estimate.other_modes,
         "the fit has not converged": not result.estimate.converged,
     }
-    reasons = [*filter(None, [doubt(result)]), *(reason for reason, applies in doubts.items() if applies)]
-    opening = "a series takes its place. For that correction: " * by_series
-    if reasons:
-        return f"{opening}fragile, because {'; '.join(reasons)}."
-    return f"{opening}these checks find no weakness{_DESPITE.get(finding(result), '')}."
+    return [reason for reason, applies in doubts.items() if applies]
 
 
 def _has_normal_errors(result: Result) -> bool:
