@@ -4,12 +4,13 @@ SciPy's optimisers stop on gradient norms, which depend on units, and cannot tel
 rises for ever. This one stops on the distance to the maximum in standard errors, and reports flat directions.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
+from bayes_ldv._numerics.ascent import STUCK, TOO_FAR, UPDATED, Ascent
 from bayes_ldv._numerics.compiler import Array, Mask
 
 # The squared distance to the maximum, in standard errors.
@@ -18,8 +19,6 @@ _MOST_ITERATIONS = 400
 _MOST_UPDATES = 12
 # A climb that gains less than this in so many iterations is creeping along a ridge that bends.
 _CREEP, _CREEP_ITERATIONS = 1e-7, 40
-# The longest step in a bounded coordinate, which is a log or an atanh.
-_LONGEST_STEP = 1.0
 # Coordinates are scaled so that one informative row has information near 1. Less than this may be none at all.
 _SUSPECT = 1e-3
 _LEVEL = 1e-6
@@ -60,17 +59,15 @@ def _spectrum(information: Array, free: Mask) -> tuple[Array, Array]:
     return values, vectors
 
 
-def _newton_step(information: Array, gradient: Array, free: Mask) -> tuple[Array, Array]:
-    """The step, and the information that it used: where that is not positive definite, its curvatures' sizes."""
-    step, inner = np.zeros(len(free)), information if free.all() else information[free][:, free]
-    if not len(inner):
-        return step, information
-    factor, step[free], failed = dposv(inner, gradient[free])
-    if not failed and factor.diagonal().min() > 1e-6 * factor.diagonal().max():
-        return step, information
-    values, vectors = _spectrum(information, free)
+def _direct(ascent: Ascent) -> float:
+    """Set the step, and give its squared length. An information that is not definite lends its curvatures' sizes."""
+    if not math.isnan(distance := ascent.direct()):
+        return distance
+    values, vectors = _spectrum(ascent.information, ascent.free > 0)
     curvatures = np.maximum(np.abs(values), 1e-15 * values.max(initial=1.0))
-    return vectors @ (vectors.T @ gradient / curvatures), information + (vectors * (curvatures - values)) @ vectors.T
+    ascent.step[:] = vectors @ (vectors.T @ ascent.gradient / curvatures)
+    ascent.definite[:] = ascent.information + (vectors * (curvatures - values)) @ vectors.T
+    return float(ascent.gradient @ ascent.step)
 
 
 def maximise(
@@ -80,80 +77,55 @@ def maximise(
 
     A `rough` climb stops at that squared distance from the top, and returns only an approximate information matrix.
     """
-    z = np.clip(start, lower, upper)
-    value, gradient = objective(z)
-    flat, free, converged, iteration = np.empty((len(z), 0)), lower < upper, False, 0
-    information, bounded = guess, np.isfinite(lower)
-    age, values_so_far = 0 if guess is None else 1, []
-    while iteration < _MOST_ITERATIONS and np.isfinite(value + gradient.sum()):
+    ascent = Ascent.at(start, lower, upper)
+    z, gradient, information = ascent.z, ascent.gradient, ascent.information
+    value, gradient[:] = objective(z.copy())
+    flat, converged, iteration, values_so_far = np.empty((len(z), 0)), False, 0, []
+    # How many updates the information has had, or None if it must be computed afresh.
+    age: int | None = None
+    if guess is not None:
+        information[:], age = guess, 1
+    is_finite = math.isfinite(value + gradient.sum())
+    while iteration < _MOST_ITERATIONS and is_finite:
         iteration += 1
-        if information is None:
-            information, age = objective.information(z), 0
+        if age is None:
+            information[:] = objective.information(z.copy())
             if not np.isfinite(information).all():
-                information = None
                 break
-        free = ~(((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0)))
-        step, definite = _newton_step(information, gradient, free)
-        distance = gradient @ step
-
-        moved = None
+            age = 0
+        distance = _direct(ascent)
         values_so_far.append(value)
         is_creeping = iteration > _CREEP_ITERATIONS and value - values_so_far[-_CREEP_ITERATIONS] < _CREEP
+        verdict = STUCK
         if distance > (rough or (_CREEP if is_creeping else TIGHT)):
-            moved = _line_search(objective, z, value, gradient, step, lower, upper, bounded)
+            verdict, value = _line_search(objective, ascent, value)
         elif rough:
             converged = True
             break
-        if moved is None and age:
-            information = None
-            continue
-        if moved is None:
-            values, vectors = _spectrum(information, free)
+        if verdict == STUCK and age == 0:
+            values, vectors = _spectrum(information, ascent.free > 0)
             moved, flat = _probe(objective, z, value, values, vectors, lower, upper)
             if moved is None:
                 # Rounding can stop the line search a little short of the tolerance.
                 converged = bool(distance < 1e-7 and (values[flat.shape[1] :] > 0).all())
                 break
-            z, value, gradient, information = *moved, None
-            continue
-
-        shift, change = moved[0] - z, gradient - moved[2]
-        z, value, gradient = moved
-        pushed, age = definite @ shift, age + 1
-        expected, found = shift @ pushed, shift @ change
-        if age > _MOST_UPDATES or not 0.05 * expected < found < 20 * expected:
-            information = None
-        else:
-            information = definite - pushed[:, None] * (pushed / expected) + change[:, None] * (change / found)
-    if information is None:
-        information = np.eye(len(z))
-    return Peak(z, value, gradient, information, free, converged, iteration, flat)
+            z[:], value, gradient[:] = moved
+            is_finite = math.isfinite(value + gradient.sum())
+        age = age + 1 if verdict == UPDATED and age < _MOST_UPDATES else None
+    information = np.eye(len(z)) if age is None else information
+    return Peak(z, value, gradient, information, ascent.free > 0, converged, iteration, flat)
 
 
-def _line_search(
-    objective: Objective,
-    z: Array,
-    value: float,
-    gradient: Array,
-    step: Array,
-    lower: Array,
-    upper: Array,
-    bounded: Mask,
-) -> tuple[Array, float, Array] | None:
-    length = 1 / max(1.0, np.abs(step[bounded]).max(initial=0.0) / _LONGEST_STEP)
-    for _ in range(40):
-        trial = np.minimum(np.maximum(z + length * step, lower), upper)
-        rise = gradient @ (trial - z)
-        new_value, new_gradient = objective(trial)
-        if rise > 0 and np.isfinite(new_value + new_gradient.sum()):
-            # Near the top the values are noisy, from rounding or quadrature, but the slope still tells.
-            within_noise = new_value > value - 1e-7 * (1 + abs(value)) and abs(new_gradient @ (trial - z)) < 0.9 * rise
-            if new_value > value + 1e-4 * rise or within_noise:
-                return trial, new_value, new_gradient
-        if abs(rise) < 1e-3 * TIGHT:
+def _line_search(objective: Objective, ascent: Ascent, value: float) -> tuple[int, float]:
+    """The verdict on the last trial, and the value where the ascent now is."""
+    for shortenings in range(40):
+        ascent.aim(3.0**-shortenings)
+        trial_value, ascent.trial_gradient[:] = objective(ascent.trial.copy())
+        if (verdict := ascent.judge(value, trial_value)) == STUCK:
             break
-        length /= 3
-    return None
+        if verdict != TOO_FAR:
+            return verdict, trial_value
+    return STUCK, value
 
 
 def _probe(
