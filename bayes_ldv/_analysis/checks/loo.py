@@ -7,6 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._analysis.checks.pointwise import blocks
+from bayes_ldv._analysis.checks.psis import left_out
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, DataError, SpecificationError, warn
 from bayes_ldv._families.base import Family
@@ -18,9 +20,9 @@ from bayes_ldv._inference.extension import for_kernels
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
-# Log-likelihoods held at once, and observations that weights may stand for.
-_MOST_CELLS, _MOST_REPEATED = 50_000_000, 20_000_000
-# Units smoothed in one call, which has a fixed cost.
+# Observations that weights may stand for.
+_MOST_REPEATED = 20_000_000
+# Units smoothed in one call: enough to spread its fixed cost, and few enough to stay in the processor's cache.
 _BATCH = 64
 _known: WeakKeyDictionary[Result, Array] = WeakKeyDictionary()
 
@@ -96,35 +98,11 @@ def _by_unit(result: Result, bar: Bar) -> Array:
     assert draws is not None and thetas is not None
     shown = np.moveaxis(draws[..., result.estimate.has(ESTIMATED)], 2, 0)
     efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 and len(shown) else 1.0
-    points, step = [for_kernels(family, theta) for theta in thetas], max(_MOST_CELLS // len(thetas), 1)
     figures = []
-    for first in range(0, family.n_units, step):
-        block = np.empty((min(step, family.n_units - first), len(points)))
-        for draw, point in enumerate(points):
-            block[:, draw] = result.likelihood.by_unit(point)[first : first + step]
-        for start in bar.each(range(0, len(block), _BATCH), len(block) / family.n_units):
-            figures.append(_smoothed(block[start : start + _BATCH], efficiency))
+    for block in blocks(result.likelihood, [for_kernels(family, theta) for theta in thetas]):
+        for start in bar.each(range(0, block.shape[1], _BATCH), block.shape[1] / family.n_units):
+            figures.append(left_out(block[:, start : start + _BATCH].T.copy(), efficiency))
     return np.vstack(figures)
-
-
-def _smoothed(values: Array, efficiency: float) -> Array:
-    """For log-likelihoods by unit and draw: each unit's elpd, Pareto k and effective number of parameters."""
-    from arviz_stats.base import array_stats
-
-    fitted = _log_sum(values) - np.log(values.shape[1])
-    elpd, shape = fitted.copy(), np.zeros(len(values))
-    # A unit that every draw predicts alike has no tail to smooth.
-    if (varies := ~(np.ptp(values, axis=1) < 1e-9)).any():
-        with np.errstate(all="ignore"):
-            log_weights, shape[varies] = array_stats.psislw(values[varies], r_eff=efficiency, axis=-1)
-        elpd[varies] = _log_sum(log_weights + values[varies])
-    return np.column_stack([elpd, np.nan_to_num(shape, nan=np.inf, posinf=np.inf), fitted - elpd])
-
-
-def _log_sum(logs: Array) -> Array:
-    """Along each row. SciPy's logsumexp takes as long as the smoothing itself."""
-    top = logs.max(axis=1)
-    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
 
 
 def require_comparable(families: Mapping[str, Family]) -> None:
