@@ -1,5 +1,6 @@
 """The coverage of design-based intervals over repeated samples from one simulated population, and a design's cost."""
 
+import inspect
 import time
 import warnings
 from collections.abc import Callable
@@ -135,7 +136,9 @@ def cost(people: pd.DataFrame, rng: np.random.Generator) -> str:
     ]
 
     def fit(model: Any, data: pd.DataFrame, method: str, options: dict[str, Any], **design: Any) -> None:
-        getattr(model(data, **design), method)(**options)
+        estimator = getattr(model(data, **design), method)
+        # The check of the errors' shape may fit a second model, by chance on one side of a ratio alone.
+        estimator(**options, **({"check": False} if "check" in inspect.signature(estimator).parameters else {}))
 
     rows = []
     for name, model, data, design, method, options, rounds in cases:

@@ -54,6 +54,7 @@ def legend_below(figure: Figure) -> None:
 def finished(figure: Figure, remark: str = "") -> Figure:
     """Put any remark above, and give each label an installed font for any letters that its own lacks."""
     if remark:
+        figure.set_figheight(figure.get_figheight() + 0.16 * len(remark.splitlines()))
         figure.suptitle("\n".join(filter(None, [figure.get_suptitle(), remark])), fontsize="small")
     for text in figure.findobj(Text):
         if not text.get_text().isascii():
