@@ -56,8 +56,15 @@ class Regressors:
                 f"{what} has {len(names)} coefficients ({listing(names)}) but only {len(rows)} rows. "
                 "Remove terms or add data."
             )
-        self.root = self._factorise() if names else np.empty((0, 0))
-        self._whiten = np.linalg.solve(self.root, np.eye(len(names))).T.copy() if names else self.root
+        self._find_basis()
+
+    def _find_basis(self) -> None:
+        self.root = self._factorise() if self.names else np.empty((0, 0))
+        self._whiten = np.linalg.solve(self.root, np.eye(len(self))).T.copy() if self.names else self.root
+
+    def uncentre(self) -> None:
+        self.centred = False
+        self._find_basis()
 
     def __len__(self) -> int:
         return len(self.names)

@@ -88,6 +88,7 @@ class Parameters:
         self._copulas: dict[int, tuple[tuple[int, int], Dependence]] = {}
         # Correlations that no row informs.
         self.hidden: list[int] = []
+        self._sizes: dict[str, float] = {}
         self._gains: list[tuple[dict[str, int], Indices, Array]] = []
 
     def __len__(self) -> int:
@@ -115,6 +116,7 @@ class Parameters:
             units, means, sds = (np.broadcast_to(np.asarray(each, float), shape).ravel() for each in (unit, mean, sd))
             bounds = prior.support if prior else _BOUNDS.get(kind, (-np.inf, np.inf))
             self.blocks[name] = Block(name, kind, named, positions, units, means, sds, bounds, may_be_zero, prior)
+            self.resize(name, self._sizes.pop(name, 1.0))
         return positions
 
     def add_coefficients(
@@ -178,9 +180,11 @@ class Parameters:
         return int(self.add(name, "positive", unit=unit, sd=PRIOR_WIDTH * spread, may_be_zero=may_be_zero)[0])
 
     def resize(self, name: str, factor: float) -> None:
-        """Expect a block to be this many times as large as it was declared."""
-        block = self.blocks[name]
-        self.blocks[name] = replace(block, unit=factor * block.unit, mean=factor * block.mean, sd=factor * block.sd)
+        """Expect a block to vary this many times as much as its declaration says, whether that is past or to come."""
+        if block := self.blocks.get(name):
+            self.blocks[name] = replace(block, unit=factor * block.unit, sd=factor * block.sd)
+        else:
+            self._sizes[name] = factor
 
     def add_bounded(
         self, name: str, prior: Univariate, unit: float = 1.0, *, reach: float = np.inf, simpler: Simpler | None = None

@@ -75,6 +75,7 @@ FUNCTIONS = {name: function for name, function in TRANSFORMS.items() if name != 
     "C": _factor,
     "bs": _spline,
     "exp10": _exp10,
+    OFFSET: _offset,
     "sqrt": np.sqrt,
     "abs": np.abs,
     "log1p": np.log1p,

@@ -15,7 +15,7 @@ _MATHS = ("log", "log10", "log2", "log1p", "exp", "exp2", "sqrt", "abs")
 _NUMPY_MATHS = ("expm1", "square", "sign", "floor", "ceil", "sin", "cos", "tanh", "arcsinh", "isnan", "isfinite")
 # The number of arguments is exact, because one more would be NumPy's `out`, which overwrites a column.
 _ELEMENTWISE = {
-    **dict.fromkeys(("I", "exp10", *_MATHS, *(f"np.{name}" for name in _MATHS + _NUMPY_MATHS)), 1),
+    **dict.fromkeys(("I", "offset", "exp10", *_MATHS, *(f"np.{name}" for name in _MATHS + _NUMPY_MATHS)), 1),
     "np.minimum": 2,
     "np.maximum": 2,
     "np.where": 3,

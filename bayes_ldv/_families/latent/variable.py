@@ -100,6 +100,11 @@ class LatentVariable:
         """`powers` says which blocks change, and how, when the error's sd is measured at the means of `scale`."""
         if scale is not None:
             self.scale = scale
+            if "beta" in powers and self.equation.offset is not None:
+                # Centring would rescale the whole index, and an offset has no coefficient that could take that up.
+                scale.uncentre()
+            for name, power in powers.items():
+                parameters.resize(name, self.usual_factor**-power)
             self.delta = parameters.add_coefficients(f"delta{suffix}", scale, _SCALE_SPREAD, unit=1.0)
             if scale.centred:
                 parameters.centre_scale(powers, self.delta, scale.means)
@@ -112,7 +117,6 @@ class LatentVariable:
         """Both, for a variable whose sd is the block `sigma` with this suffix."""
         self.add_scale(parameters, scale, {f"sigma{suffix}": 1}, suffix)
         self.add_margin(parameters, shape, suffix)
-        parameters.resize(f"sigma{suffix}", 1 / self.usual_factor)
 
     @property
     def usual_factor(self) -> float:
