@@ -7,6 +7,7 @@ READY := $(VENV)/.ready
 setup: $(READY)
 
 test: setup
+	$(BIN)/bayes-ldv compile --no-progress
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 demo: setup

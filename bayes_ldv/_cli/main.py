@@ -36,6 +36,11 @@ def _dispatch(arguments: Namespace) -> int:
     if arguments.command == "examples":
         print(examples.text(arguments.name) if arguments.name else examples.catalogue(), end="")
         return DONE
+    if arguments.command == "compile":
+        from bayes_ldv._cli.compiling import compile_everything
+
+        compile_everything(arguments)
+        return DONE
     if arguments.command == "fit":
         from bayes_ldv._cli.request import request_of
 

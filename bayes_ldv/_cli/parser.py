@@ -247,8 +247,12 @@ def build_parser() -> argparse.ArgumentParser:
     report = _command(commands, "report", "show saved fits, and write their report", "%(prog)s FIT.nc... [--out PATH]")
     report.add_argument("files", nargs="+", metavar="FIT.nc", help="files from 'fit --out' or fit.save()")
     report.add_argument("--out", metavar="PATH", help="FILE.html for the report, or a folder for tables and JSON too")
+    words = "compile every model's code now, so that no first fit waits for it"
+    compiling = _command(commands, "compile", words, "%(prog)s [--cores N]", ["BAYES_LDV_CACHE says where it is kept."])
+    compiling.add_argument("--cores", metavar="N", type=int, help="processes that compile at once")
     for command in (fit, report):
         command.add_argument("--odds-ratios", action="store_true", help="logits: show exp(coefficient) in the tables")
+    for command in (fit, report, compiling):
         command.add_argument("--no-progress", dest="progress", action="store_false", help="show no progress bar")
 
     listed = _command(commands, "examples", "list the bundled specifications, or print one", "%(prog)s [NAME]")

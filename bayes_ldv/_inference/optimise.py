@@ -29,7 +29,8 @@ from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.space import Space
 from bayes_ldv._inference.survey.variance import at_peak, from_influence
 from bayes_ldv._inference.target import Target
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, compile_ahead
+from bayes_ldv._numerics.target.density import ModelDensity
 
 # Higher powers of a Mills ratio are collinear to machine precision.
 _HIGHEST_ORDER = 8
@@ -57,6 +58,7 @@ def explore(
     jacobian: bool = False,
 ) -> Landscape:
     """Climb from `start`, where it has values, and otherwise from `anchor`, by default the family's own start."""
+    compile_ahead(family.likelihood.compiled, ModelDensity.evaluate)
     anchor = family.start(plain_fit) if anchor is None else anchor
     fixed = np.full(len(anchor), np.nan) if fixed is None else fixed
     space = Space(prior, anchor, fixed, for_sampling=jacobian)

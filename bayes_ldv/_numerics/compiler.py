@@ -26,6 +26,8 @@ is None, or that compiled code leaves out of a call, is empty. Records are froze
 
 `scratch(*shape)` is an uninitialised array that lasts until its function returns. Small ones cost no allocation.
 
+`compile_ahead(record_or_routine, ...)` lets spare cores compile what will be wanted soon.
+
 `floats` and `viewer` turn a bare address into an array or a record, for callers that are not ours.
 
 With BAYES_LDV_CHECK_BOUNDS=1 every index is checked, and one out of range is an IndexError in Python.
@@ -41,6 +43,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from bayes_ldv._numerics.native.records import Record as Record
+from bayes_ldv._numerics.native.records import compile_ahead as compile_ahead
 from bayes_ldv._numerics.native.routines import OPTIONS
 from bayes_ldv._numerics.native.routines import Routine as Routine
 from bayes_ldv._numerics.native.words import Shaped as Shaped

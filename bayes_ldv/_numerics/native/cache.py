@@ -6,6 +6,7 @@ import os
 import pickle
 import re
 import sys
+import tempfile
 import uuid
 from collections.abc import Iterable
 from functools import cache
@@ -17,7 +18,7 @@ import platformdirs
 from numba.core.registry import cpu_target
 
 CHECKED = os.environ.get("BAYES_LDV_CHECK_BOUNDS", "") not in ("", "0")
-_PACKAGE_PARENT = Path(__file__).parents[3]
+PACKAGE_PARENT = Path(__file__).parents[3]
 _IMPORT = re.compile(r"^from (bayes_ldv\._numerics[\w.]*) import (\([^)]*|.*)", flags=re.MULTILINE)
 _CHECKSUM_BYTES = 32
 
@@ -32,7 +33,7 @@ def _digest(path: Path) -> str:
     """A hash of a file's text and of all the numerics that it imports, wherever they are installed."""
     source, imported = path.read_text(encoding="utf-8"), []
     for module, names in _IMPORT.findall(source):
-        place = _PACKAGE_PARENT.joinpath(*module.split("."))
+        place = PACKAGE_PARENT.joinpath(*module.split("."))
         imported += [place / name for name in re.findall(r"\w+", names)] if place.is_dir() else [place]
     files = [file for place in imported if (file := place.with_suffix(".py")).is_file()]
     return hashlib.sha256("".join([source, *map(_imported_digest, files)]).encode()).hexdigest()[:16]
@@ -48,6 +49,15 @@ def folder() -> Path:
     name = f"numba-{numba.__version__}-{processor}-{hashlib.sha256(repr(details).encode()).hexdigest()[:8]}"
     root = Path(os.environ.get("BAYES_LDV_CACHE") or platformdirs.user_cache_dir("bayes_ldv"))
     return root / (f"{name}-checked" if CHECKED else name)
+
+
+def has(name: str) -> bool:
+    return os.path.isfile(folder() / f"{name}.nbc")
+
+
+def require_writable() -> None:
+    folder().mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder()).close()
 
 
 def load(name: str) -> Any:

@@ -1,10 +1,12 @@
 """Named values that Python writes and compiled code reads. `compiler` shows how to declare them."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, dataclass_transform, get_type_hints
 
 import numpy as np
 
+from bayes_ldv._numerics.native import side_by_side
 from bayes_ldv._numerics.native.routines import Routine, kind_of
 from bayes_ldv._numerics.native.words import Fields, Integer, Kind, References, address_of
 
@@ -43,6 +45,9 @@ class Record:
 
     def _write(self) -> tuple[int, list[Any]]:
         fields = self.fields()
+        if not vars(type(self)).get("_has_been_written"):
+            compile_ahead(self)
+            type(self)._has_been_written = True  # type: ignore[attr-defined]
         words = np.empty(fields.width, dtype=np.int64)
         values, kept = [address_of(words)], [words]
         for name, kind in list(fields.kinds.items())[1:]:
@@ -59,3 +64,22 @@ class Record:
     def __getstate__(self) -> dict[str, Any]:
         # Addresses mean nothing in another process.
         return {name: value for name, value in vars(self).items() if name != "_written"}
+
+
+def _routines_in(value: Any) -> Iterator[Routine]:
+    value = getattr(value, "__func__", value)
+    if isinstance(value, Routine) and not value.is_ready:
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _routines_in(item)
+    elif isinstance(value, Record) and "_written" not in vars(value):
+        yield from _routines_in([getattr(value, name) for name in list(value.fields().kinds)[1:]])
+
+
+def compile_ahead(*wanted: Any) -> None:
+    """Let other cores start on these routines and records, and on the plain routines of their modules."""
+    if missing := list(filter(side_by_side.is_missing, _routines_in(wanted))):
+        modules = {routine.__module__ for routine in missing}
+        beside = [each for each in Routine.declared.values() if each.__module__ in modules and each.owner is None]
+        side_by_side.expect(missing + beside)

@@ -1,11 +1,13 @@
 """Functions that are compiled alone, on first use, each behind a C entry point that takes only words."""
 
 import ctypes
+import gc
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from types import MethodType, UnionType
-from typing import Annotated, Any, TypeAliasType, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, ClassVar, TypeAliasType, Union, get_args, get_origin, get_type_hints
 
 from llvmlite import binding, ir
 from numba import types
@@ -13,7 +15,7 @@ from numba.core import cgutils, compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from bayes_ldv._numerics.native import cache
+from bayes_ldv._numerics.native import cache, side_by_side
 from bayes_ldv._numerics.native.words import WORD, Function, Integer, Kind, Real, Reference, References
 
 OPTIONS: dict[str, Any] = {
@@ -55,8 +57,23 @@ def _returned(annotation: Any) -> Any:
     return types.float64 if annotation is float else types.int64
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Numba makes millions of small objects, and looking through them for garbage takes an eighth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Routine:
     """A compiled function that returns a float, an integer or nothing. In a record's class it may be a method."""
+
+    # Every routine that can be cached, by its key.
+    declared: ClassVar[dict[str, "Routine"]] = {}
 
     def __init__(self, function: Callable[..., Any], owner: Any = None) -> None:
         self.function, self.owner, self.__module__ = function, owner, (owner or function).__module__
@@ -67,6 +84,9 @@ class Routine:
         # functions that another function makes, so those are not cached.
         modules = dict.fromkeys([self.__module__, function.__module__])
         self._digest = None if "<locals>" in self.name + function.__qualname__ else cache.digest_of(modules)
+        self.key = self._digest and f"{self.name}-{self._digest}"
+        if self.key:
+            self.declared[self.key] = self
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.owner = self.owner or owner
@@ -95,22 +115,37 @@ class Routine:
         """What the function is called with, from each argument's words."""
         return [kind.unpack(context, builder, own) for kind, own in zip(self._kinds, words, strict=True)]
 
+    @property
+    def is_abstract(self) -> bool:
+        return self.function.__code__.co_names == ("NotImplementedError",)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._library is not None
+
     @cached_property
     def address(self) -> int:
         with global_compiler_lock:
-            if self._library is None:
-                context, key = cpu_target.target_context, f"{self.name}-{self._digest}"
-                context.refresh()
-                code = self._digest and cache.load(key)
-                self._library = context.codegen().unserialize_library(code) if code else self._compile()
-                if self._digest and not code and not self._library.has_dynamic_globals:
-                    cache.save(key, self._library.serialize_using_object_code())
+            if not self.is_ready:
+                side_by_side.obtain(self)
             return self._library.get_pointer_to_function(self._symbol)
+
+    @global_compiler_lock
+    def make(self) -> None:
+        """Load from the cache, or else compile and save."""
+        if not self.is_ready:
+            context = cpu_target.target_context
+            context.refresh()
+            code = self.key and cache.load(self.key)
+            self._library = context.codegen().unserialize_library(code) if code else self._compile()
+            if self.key and not code and not self._library.has_dynamic_globals:
+                cache.save(self.key, self._library.serialize_using_object_code())
 
     @property
     def _symbol(self) -> str:
         return f"{self.name}.{self._digest or id(self)}"
 
+    @_no_collection()
     def _compile(self) -> Any:
         cache.announce("compiling for this machine. This happens once for each kind of model.")
         flags = compiler.Flags()
