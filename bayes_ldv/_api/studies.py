@@ -237,7 +237,6 @@ def bootstrap(
         )
     if not fit.converged:
         raise SpecificationError("The fit did not converge, so it has no estimates to bootstrap. See fit.warnings.")
-    fit._result.refuse_extended("bootstrap()", "it would refit another model", "Use the posterior's own intervals.")
     fit._result.refuse_pooled("bootstrap()", "Bootstrap each imputation's own fit.")
     template, estimate = _reweighable(_template(fit.model, "bootstrap"), fit._specification), fit._estimate
     cluster = in_sample(cluster, fit._result.family.sample, "cluster=")

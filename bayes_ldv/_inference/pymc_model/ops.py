@@ -1,5 +1,6 @@
 """The compiled likelihood as PyTensor Ops, and random variables that are drawn by Python functions."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,11 +17,22 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_ldv._errors import SpecificationError
+from bayes_ldv._inference.pymc_model.linking import Weighted, link
 from bayes_ldv._numerics.compiler import Array, viewer
-from bayes_ldv._numerics.likelihood import CompiledLikelihood, Likelihood
+from bayes_ldv._numerics.likelihood import Likelihood
+from bayes_ldv._numerics.native.cache import digest_of
 
 
-class UnitLoglik(Op):
+class _OnLikelihood(Op):
+    likelihood: Likelihood
+    # What its machine code reads, once there is any.
+    record: Weighted
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class UnitLoglik(_OnLikelihood):
     """Each unit's weighted log-likelihood without its constant, from a point in the kernels' basis.
 
     One pass also gives the gradient of their sum, which is the second output, and all that a sampler needs.
@@ -28,9 +40,6 @@ class UnitLoglik(Op):
 
     def __init__(self, likelihood: Likelihood, width: int) -> None:
         self.likelihood, self.width = likelihood, width
-
-    def __str__(self) -> str:
-        return type(self).__name__
 
     def make_node(self, point: Any) -> Apply:
         outputs = [pt.tensor(shape=(size,), dtype="float64") for size in (self.likelihood.n_units, self.width)]
@@ -45,7 +54,7 @@ class UnitLoglik(Op):
         return [WeightedScore(self.likelihood)(inputs[0], cotangents[0], outputs[1])]
 
 
-class WeightedScore(Op):
+class WeightedScore(_OnLikelihood):
     """The gradient of `UnitLoglik`'s values times some factors. Unless those differ, that of their sum serves."""
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -55,41 +64,38 @@ class WeightedScore(Op):
         return Apply(self, [point, pt.as_tensor(factors), of_sum], [of_sum.type()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
-        outputs[0][0] = self.likelihood(inputs[0].copy(), inputs[1] * _weights(self.likelihood))[1]
-
-
-def _weights(likelihood: Likelihood) -> Array:
-    return np.ones(likelihood.n_units) if likelihood.weights is None else likelihood.weights
+        weights = inputs[1] * (1.0 if self.likelihood.weights is None else self.likelihood.weights)
+        outputs[0][0] = self.likelihood(inputs[0].copy(), weights)[1]
 
 
 @register_funcify_and_cache_key(UnitLoglik)
 @register_funcify_and_cache_key(WeightedScore)
-def _call_natively(op: UnitLoglik | WeightedScore, **_: Any) -> tuple[Any, None]:
-    """The code holds addresses that are valid in this process only, so it has no cache key."""
-    likelihood, weights = op.likelihood, np.array(_weights(op.likelihood))
-    view, address = viewer(CompiledLikelihood), likelihood.compiled.address
-    n_units, is_weighted = likelihood.n_units, likelihood.weights is not None
+def _call_natively(op: UnitLoglik | WeightedScore, **_: Any) -> tuple[Any, str | None]:
+    (symbol, op.record, address), view = link(op.likelihood), viewer(Weighted)
 
-    @numba.njit
     def by_unit(point: Array) -> tuple[Array, Array]:
-        values, gradient = np.zeros(n_units), np.zeros(len(point))
-        view(address).evaluate(point.copy(), weights[: n_units * is_weighted].copy(), gradient, values)
+        own = view(address())
+        values, gradient = np.zeros(own.likelihood.n_units), np.zeros(len(point))
+        own.likelihood.evaluate(point.copy(), own.weights, gradient, values)
         return values, gradient
 
-    @numba.njit
     def score(point: Array, factors: Array, of_sum: Array) -> Array:
         differing = 0
         for factor in factors:
             differing += factor != factors[0]
         if not differing:
             return factors[0] * of_sum
-        gradient = np.zeros(len(point))
-        view(address).evaluate(point.copy(), factors * weights, gradient)
+        own, gradient, weights = view(address()), np.zeros(len(point)), factors.copy()
+        for unit in range(len(own.weights)):
+            weights[unit] *= own.weights[unit]
+        own.likelihood.evaluate(point.copy(), weights, gradient)
         return gradient
 
     function: Any = by_unit if isinstance(op, UnitLoglik) else score
-    function.keeps_alive = likelihood
-    return function, None
+    # Numba would take two functions of one name, cached by different processes, for the same one.
+    function.__name__ = function.__qualname__ = f"{function.__name__}_{symbol}"
+    function.keeps_alive, source = op.record, digest_of([__name__, link.__module__])
+    return numba.njit(function), source and hashlib.sha256(f"{function.__name__} {source}".encode()).hexdigest()
 
 
 class _RefuseJax(GraphRewriter):
