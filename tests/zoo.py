@@ -140,6 +140,13 @@ ZOO = {
     "heckman_flexible": Species(
         "heckman", "y ~ x", SELECTED | DELTA | SKEWED, {"selection": "a ~ x + z"} | SCALE | FLEXIBLE
     ),
+    "heckman_t": Species("heckman", "y ~ x", SELECTED | {"nu": 5}, {"selection": "a ~ x + z", "errors": "t"}),
+    "heckman_copula": Species(
+        "heckman",
+        "y ~ x",
+        NORMAL | {"gamma": [0.1, 0.3, 1.0], "theta": -1.8},
+        {"selection": "a ~ x + z", "copula": "gumbel270"},
+    ),
     "tobit3_flexible": Species(
         "tobit3", "y ~ x", SELECTED | SKEWED | {"sigma_selection": 1.2}, {"selection": "hours ~ x + z"} | FLEXIBLE
     ),

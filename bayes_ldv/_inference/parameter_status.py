@@ -30,6 +30,8 @@ from bayes_ldv._numerics.newton import Peak
 # A default prior is said to move an estimate when it shifts it by this many posterior sd.
 _NOTABLE_SHIFT = 0.5
 _EXACT_FIT = 1e-6
+# A direction that is this much one parameter's is that parameter's alone.
+_ALONE = 0.99
 
 
 def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
@@ -43,9 +45,13 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
     rows = np.where((space.ends > 0)[:, None], space.axes, slopes)
     if (ordered := parameters.kinds == "ordered").any():
         rows[ordered] = slopes[ordered]
-    is_flat: Mask = np.linalg.norm(rows @ peak.flat, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
+    movement, is_far = np.abs(rows @ peak.flat), np.isfinite(parameters.reach) & (np.abs(z) > 4)
+    # A maximum close to the normal model or to independence looks flat, and the little that moves with it is not.
+    leads = np.abs(space.axes @ peak.flat) > _ALONE * np.linalg.norm(space.axes, axis=1)[:, None]
+    movement[np.ix_(~is_far, leads[is_far].any(axis=0))] = 0.0
+    is_flat: Mask = np.linalg.norm(movement, axis=1) > 1e-4 * np.linalg.norm(rows, axis=1)
     at_edge = pressed | (is_flat & (((space.ends == 2) & (np.abs(z) > 2)) | ((space.ends == 1) & (z < -4))))
-    at_edge |= is_flat & np.isfinite(parameters.reach) & (np.abs(z) > 4)
+    at_edge |= is_flat & is_far
     with np.errstate(over="ignore"):
         at_edge |= is_flat & (np.abs(space.theta(peak.z)) > parameters.plateaus)
     # A singular matrix is the edge for all the correlations of its row together.

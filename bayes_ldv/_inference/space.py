@@ -2,15 +2,24 @@
 
 import numpy as np
 
-from bayes_ldv._errors import SpecificationError
+from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.correlations import CorrelationMatrix
-from bayes_ldv._inference.priors.joint import Prior
+from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.target.transform import CORRELATION, ORDERED, SCALAR, Transform
 
 # Optimisers stop a correlation 1e-6 short of 1, and a positive parameter 1e-8 of its unit short of 0.
 _TANH_LIMIT = 7.25
 _LOG_LIMITS = (-18.0, 25.0)
+
+
+def _refuse_endless(prior: Prior) -> None:
+    parameters = prior.parameters
+    if len(endless := np.flatnonzero(np.isfinite(parameters.reach) & (prior.source == FLAT))):
+        raise SpecificationError(
+            f"The likelihood does not vanish as {listing(parameters.labels[k] for k in endless)} grows without limit, "
+            "so under a flat prior there is no posterior to sample. Use its default prior, or your own."
+        )
 
 
 class Space:
@@ -24,6 +33,8 @@ class Space:
     def __init__(self, prior: Prior, anchor: Array, fixed: Array, *, for_sampling: bool) -> None:
         self.prior, self.parameters = prior, prior.parameters
         parameters = self.parameters
+        if for_sampling:
+            _refuse_endless(prior)
         self.is_fixed: Mask = ~np.isnan(fixed)
         self.is_natural = prior.is_natural or bool((self.is_fixed & (fixed != 0) & parameters.is_rescaled).any())
         is_cutpoint = parameters.kinds == "ordered"

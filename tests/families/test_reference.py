@@ -17,6 +17,7 @@ EXPECTED_WARNINGS = {
 NOT_NORMAL = {
     *("catholic_switching", "cps85_truncated_upper", "cps91_multi_selection_regimes"),
     *("jtrain_tobit_cluster", "jtrain_tobit_group", "mroz_tobit", "mroz_tobit_robust", "mroz_tobit_scale"),
+    "shape_meps_scale",
     *("system_catholic_treatment", "system_fringe_bivariate_tobit", "system_mroz_iv_probit", "system_mroz_iv_tobit"),
 }
 

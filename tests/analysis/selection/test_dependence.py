@@ -62,6 +62,24 @@ def test_nu_runs_to_the_normal_model_on_light_tails():
         ldv.lm_test(normal, model)
 
 
+def test_a_maximum_next_to_the_normal_model_leaves_the_others_estimated():
+    """Tails are stretched until the slope in 1 / nu at the normal model is barely positive."""
+    frame = sample(0.0)
+
+    def stretched(power):
+        error = frame.y - frame.x
+        return HECKMAN.build(frame.assign(y=frame.x + np.sign(error) * error.abs() ** power), errors="t")
+
+    low, high = 0.7, 1.4
+    with pytest.warns(ldv.BoundaryWarning):
+        fits = []
+        for _ in range(16):
+            fits.append(fit := stretched(middle := (low + high) / 2).mle())
+            low, high = (middle, high) if fit.params["nu"] > 1e7 else (low, middle)
+    assert any(1e3 < fit.params["nu"] < 1e7 for fit in fits)
+    assert all(fit.converged and fit.status[:-1].eq("estimated").all() for fit in fits)
+
+
 @pytest.mark.parametrize("option", ["frank", "clayton", "gumbel", "joe"])
 def test_perfect_dependence_is_a_boundary_and_not_separation(option):
     with pytest.warns(ldv.LdvWarning) as caught:
