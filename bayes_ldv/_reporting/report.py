@@ -1,6 +1,7 @@
 """The sections of a fit's report."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib import metadata
 
@@ -63,7 +64,9 @@ def _model(result: Result, _: float) -> Iterator[str]:
 
 def _priors(result: Result, _: float) -> Iterator[str]:
     if result.estimate.method in ("map", "posterior"):
-        yield summary.prior_grid(result.prior).html()
+        grid = summary.prior_grid(result.prior)
+        rows = [row if result.knows_prior(k) else (row[0], "set in PyMC") for k, row in enumerate(grid.rows)]
+        yield replace(grid, rows=rows).html()
 
 
 def _estimates(result: Result, level: float) -> Iterator[str]:
@@ -96,7 +99,7 @@ def _correlations(result: Result, level: float) -> Iterator[str]:
 
 
 def _identification(result: Result, _: float) -> Iterator[str]:
-    if informed_correlations(result.family) and not result.parts:
+    if informed_correlations(result.family) and not (result.parts or result.has_offsets):
         yield _html(identification_parts(result)[1:])
 
 
@@ -151,7 +154,7 @@ def _predictive(result: Result, level: float, *, progress: bool) -> Iterator[str
 
 
 def _cross_check(result: Result, _: float) -> Iterator[str]:
-    if result.thetas is not None and not result.parts:
+    if result.thetas is not None and not (result.parts or result.extension):
         yield cross_check_table(result)._repr_html_()
 
 

@@ -46,7 +46,7 @@ def carried_over(small: Family, point: Array, large: Family) -> Array:
         if set(fewer.names) <= set(terms.names) and fewer.formula.offsets == terms.formula.offsets:
             continue
         new = parameters.blocks[block].positions.reshape(-1, len(terms.names))
-        old = point[own.blocks[block].positions].reshape(-1, len(fewer.names)) if fewer.names else new[:, :0]
+        old = point[own.blocks[block].positions].reshape(-1, len(fewer.names)) if fewer.names else np.empty((len(new), 0))
         index = old.astype(float) @ np.reshape(fewer.columns, (-1, len(small.sample)))
         # The larger model may estimate the coefficient that an offset holds at 1.
         index += (0 if fewer.offset is None else fewer.offset) - (0 if terms.offset is None else terms.offset)
