@@ -32,7 +32,10 @@ _SHARED_DOCS = {
         "``'frank'``, ``'clayton'``, ``'gumbel'`` or ``'joe'``. The last three have positive dependence, and rotations "
         "such as ``'joe180'``. At 90 and 270 the dependence is negative, and so is ``theta``."
     ),
-    "group": "A column of ids. Each group gets a normal effect, with sd ``sigma_u``.",
+    "group": (
+        "A column of ids. Each group gets a normal effect in each equation, with sd ``sigma_u``. For slopes that vary "
+        "too, write ``(1 + x | id)`` in a formula."
+    ),
     "mundlak": "Columns whose terms' group means join the regressors, as ``beta[mean(log(x))]``. It needs `group`.",
     "trials": "A column with each row's number of trials. The response is then the count of successes.",
     "order": "The levels, from the lowest to the highest. Needed for text; numbers and ordered categoricals have one.",

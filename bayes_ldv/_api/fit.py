@@ -161,12 +161,13 @@ class Fit[M]:
         equation: str | None = None,
         given: Any = None,
         total: bool = False,
+        group: str = "new",
         progress: bool = True,
     ) -> pd.DataFrame:
         """A prediction for each row: `estimate`, `se`, `lower` and `upper`, on the data's index.
 
         The interval is for the predicted quantity, not for a new outcome. Several categories, regimes or responses add
-        a last index level. A panel's predictions average over the group effect.
+        a last index level.
 
         Parameters
         ----------
@@ -187,11 +188,22 @@ class Fit[M]:
         total
             By default a response that is a regressor is set to the row's value from outside, which is the structural
             function and gives direct effects. With True it follows its own equation, which gives total effects.
+        group
+            In a model with group effects, ``'new'`` averages over all groups. ``'known'`` is for each row's own group,
+            given that group's data. Its interval then includes what they leave unknown of the group's effects; those
+            of `effects` and `margins` are for the mean given the data, and do not.
         progress
             Whether a posterior shows a progress bar in a long wait.
         """
         quantity = Quantity.of(
-            self._result.family, what, pattern=pattern, regime=regime, equation=equation, given=given, total=total
+            self._result.family,
+            what,
+            pattern=pattern,
+            regime=regime,
+            equation=equation,
+            given=given,
+            total=total,
+            group=group,
         )
         return predict(self._result, quantity, data, level, progress=progress)
 
@@ -213,6 +225,7 @@ class Fit[M]:
         equation: str | None = None,
         given: Any = None,
         total: bool = False,
+        group: str = "new",
         progress: bool = True,
     ) -> pd.DataFrame:
         """Average marginal effects, by variable, through every term and equation that the variable enters.
@@ -223,7 +236,7 @@ class Fit[M]:
 
         Parameters
         ----------
-        what, pattern, regime, equation, given, total, progress
+        what, pattern, regime, equation, given, total, group, progress
             As in `predict`.
         variables
             Columns of the data; by default all the regressors that the prediction reads.
@@ -253,6 +266,7 @@ class Fit[M]:
             equation=equation,
             given=given,
             total=total,
+            group=group,
         )
         options: dict[str, Any] = {"rows": rows, "level": level, "elasticity": elasticity, "discrete": discrete}
         return effects(self._result, quantity, variables, at, by, difference=difference, progress=progress, **options)
@@ -271,6 +285,7 @@ class Fit[M]:
         equation: str | None = None,
         given: Any = None,
         total: bool = False,
+        group: str = "new",
         progress: bool = True,
     ) -> pd.DataFrame:
         """The average prediction, had every row the values in `at`. A list of values gives the points of a curve.
@@ -278,7 +293,14 @@ class Fit[M]:
         The arguments are those of `effects`. The index has a level for each column in `at` and `by`.
         """
         quantity = Quantity.of(
-            self._result.family, what, pattern=pattern, regime=regime, equation=equation, given=given, total=total
+            self._result.family,
+            what,
+            pattern=pattern,
+            regime=regime,
+            equation=equation,
+            given=given,
+            total=total,
+            group=group,
         )
         return margins(self._result, quantity, at, by, rows=rows, level=level, difference=difference, progress=progress)
 
@@ -395,19 +417,26 @@ class Fit[M]:
         """
         return classification(self._result, threshold)
 
-    def icc(self, *, level: float = 0.95) -> pd.Series:
-        """A panel's intraclass correlation (Stata's rho): the group effect's share of the latent error's variance."""
+    def icc(self, *, level: float = 0.95) -> pd.Series | pd.DataFrame:
+        """A panel's intraclass correlation (Stata's rho): the group effects' share of the latent error's variance.
+
+        With random slopes, their variance is averaged over the rows. Several equations give a row for each.
+        """
         return panels.icc(self._result, level)
 
     def group_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each group's effect on the latent scale, given its data, and so shrunk towards 0.
 
-        `se` includes the uncertainty of the parameters. The interval is a normal approximation.
+        `se` includes the uncertainty of the parameters. The interval is a normal approximation. Slopes or several
+        equations add the index level `effect`.
         """
         return panels.group_effects(self._result, level)
 
     def pooling_test(self) -> TestResult:
-        """The LR test of sigma_u = 0, with its p-value halved for the boundary. A small one says that groups differ."""
+        """The LR test of sigma_u = 0, with its p-value halved for the boundary. A small one says that groups differ.
+
+        With several effects it tests them all, and its p-value is an upper bound.
+        """
         return panels.pooling_test(self._result)
 
     def correlations(self, level: float = 0.95) -> pd.DataFrame:
@@ -462,6 +491,7 @@ class Fit[M]:
         equation: str | None = None,
         given: Any = None,
         total: bool = False,
+        group: str = "new",
         progress: bool = True,
     ) -> "Figure":
         """The average prediction along one variable, with its interval: the figure of `margins`.
@@ -476,11 +506,18 @@ class Fit[M]:
             The points of the curve. By default its own values or, if there are many, its 1st to 99th percentile.
         slope
             Draw the average effect of one more unit, as `effects` gives it, in place of the prediction.
-        what, at, by, rows, level, pattern, regime, equation, given, total, progress
+        what, at, by, rows, level, pattern, regime, equation, given, total, group, progress
             As in `margins`. Each group, category and value in `at` gets a curve.
         """
         quantity = Quantity.of(
-            self._result.family, what, pattern=pattern, regime=regime, equation=equation, given=given, total=total
+            self._result.family,
+            what,
+            pattern=pattern,
+            regime=regime,
+            equation=equation,
+            given=given,
+            total=total,
+            group=group,
         )
         options = {"by": by, "rows": rows, "level": level, "progress": progress}
         return curve_figure(self._result, quantity, variable, values, at, slope=slope, **options)

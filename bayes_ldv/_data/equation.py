@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import formulaic
@@ -24,6 +25,20 @@ from bayes_ldv._numerics.tiles import FreeOffset
 
 # The column by which a frame's rows find their free offsets.
 SAMPLE_ROW = "row of the sample"
+
+
+class ShiftedParameters(np.ndarray):
+    """Parameters, with a shift of some equations' indices, such as a group's effects make: by row, or one for all."""
+
+    # So that arithmetic gives plain arrays.
+    __array_priority__ = -1.0
+    shifts: Mapping["Terms", Array] = MappingProxyType({})
+
+    @classmethod
+    def of(cls, theta: Array, shifts: Mapping["Terms", Array]) -> "ShiftedParameters":
+        shifted = np.asarray(theta).view(cls)
+        shifted.shifts = shifts
+        return shifted
 
 
 class Terms:
@@ -202,10 +217,22 @@ class Terms:
         """x'beta plus the offsets, for any rows. With several rows of `positions`, the index has a row for each."""
         values = self.values_on(frame, lenient=lenient)
         design = values[:, : len(self.names)].T
-        if self.offset is None and self.free_offset.places is None:
-            return lambda theta: theta[positions] @ design
-        offset = self._offset_of(frame, values)
-        return lambda theta: theta[positions] @ design + offset(theta, positions.ndim)
+        offset = self._offset_of(frame, values) if self.has_offset else None
+
+        def index(theta: Array) -> Array:
+            plain = np.asarray(theta)
+            own = (
+                plain[positions] @ design
+                if offset is None
+                else plain[positions] @ design + offset(plain, positions.ndim)
+            )
+            return own + theta.shifts.get(self, 0.0) if isinstance(theta, ShiftedParameters) else own
+
+        return index
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offset is not None or self.free_offset.places is not None
 
     def offset_on(self, frame: pd.DataFrame) -> Callable[[Array], Array]:
         """The offsets alone, for a family that combines designs into an index of its own."""

@@ -1,6 +1,6 @@
 """Find a target's highest peak, and any others, with quadrature that has been checked there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 _GRID = np.array([-3.8, -2.6, -1.8, -1.1, -0.5, 0.0, 0.5, 1.1, 1.8, 2.6, 3.8])
 # A copula that has one sign only is also tried close to independence, as the correlation here.
 _NEARLY_NONE = 0.03
-_ROUGH = 1e-2
+_ROUGH, _ROUGH_PANEL = 1e-2, 0.2
 _MOST_ROUNDS = 3
 _RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
-_SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.05, 0.1, 20
+_FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
 # An sd below this share of its unit.
 _VANISHED = 1e-3
 
@@ -40,8 +40,8 @@ def _climb(target: Target, z: Array, **options: object) -> Peak:
 
 
 def survey(family: Family, target: Target, start: Array, *, search: bool, check_quadrature: bool = True) -> Landscape:
-    coarse, settled = target, True
-    if isinstance(target.likelihood, PanelLikelihood):
+    settled, is_panel = True, isinstance(target.likelihood, PanelLikelihood)
+    if is_panel:
         target, peak, settled = _climb_panel(target, start, _QUADRATURE_TOLERANCE if check_quadrature else None)
     else:
         peak = _climb(target, start)
@@ -49,17 +49,17 @@ def survey(family: Family, target: Target, start: Array, *, search: bool, check_
     space = target.space
     grids = {space.coordinate(k): _grid(space, k) for k in family.searched() if space.is_free[k]} if search else {}
     # With several correlations the search is long, so it turns back from a valley too deep for a second peak.
-    is_short = coarse is target and len(space.parameters.rule_order) == 1 and len(space.parameters.matrices) < 2
+    is_short = not is_panel and len(space.parameters.rule_order) == 1 and len(space.parameters.matrices) < 2
     deepest = np.inf if is_short else 20 + 0.03 * family.total_weight
     for _ in range(_MOST_ROUNDS):
         best = peaks[0]
         for coordinate, grid in grids.items():
             for direction in (1, -1):
-                _sweep(target, coarse, best, coordinate, grid, direction, peaks, deepest)
+                _sweep(target, best, coordinate, grid, direction, peaks, deepest)
         peaks.sort(key=lambda peak: (peak.converged, peak.value), reverse=True)
         if peaks[0] is best or len(grids) < 2:
             break
-    if coarse is not target and peaks[0] is not peak and check_quadrature:
+    if is_panel and peaks[0] is not peak and check_quadrature:
         target, peaks[0], settled = _climb_panel(target, peaks[0].z, _QUADRATURE_TOLERANCE)
     return Landscape(target, [peaks[0], *(peak for peak in peaks[1:] if _is_rival(peak, peaks[0]))], settled)
 
@@ -83,25 +83,15 @@ def _is_rival(peak: Peak, best: Peak) -> bool:
 
 
 def _sweep(
-    target: Target,
-    coarse: Target,
-    origin: Peak,
-    coordinate: int,
-    grid: Array,
-    direction: int,
-    peaks: list[Peak],
-    deepest: float,
+    target: Target, origin: Peak, coordinate: int, grid: Array, direction: int, peaks: list[Peak], deepest: float
 ) -> None:
-    """Follow the profile away from a peak, and climb from wherever it turns upwards again.
-
-    The profile is that of `coarse`, which for a panel has the fewest nodes.
-    """
+    """Follow the profile away from a peak, and climb from wherever it turns upwards again."""
     lower, upper, point = target.space.lower.copy(), target.space.upper.copy(), origin
     for value in grid[::direction]:
         if (value - point.z[coordinate]) * direction < 0.25:
             continue
         lower[coordinate] = upper[coordinate] = value
-        previous, point = point, maximise(coarse, point.z, lower, upper, rough=_ROUGH, guess=point.information)
+        previous, point = point, _along_profile(target, point, lower, upper)
         if not np.isfinite(point.value) or point.value < peaks[0].value - deepest:
             return
         if point.gradient[coordinate] * direction > 0 or point.value > previous.value:
@@ -110,6 +100,17 @@ def _sweep(
                 peaks.append(found)
             if (found.z[coordinate] - value) * direction > 0:
                 point = found
+
+
+def _along_profile(target: Target, last: Peak, lower: Array, upper: Array) -> Peak:
+    """A panel's next point is found with a few fixed nodes, and its height and slope there with the usual ones."""
+    if not isinstance(likelihood := target.likelihood, PanelLikelihood):
+        return maximise(target, last.z, lower, upper, rough=_ROUGH, guess=last.information)
+    space, z = target.space, np.clip(last.z, lower, upper)
+    rough = target.on(likelihood.roughly(space.parameters.for_kernels(space.theta(z))))
+    point = maximise(rough, z, lower, upper, rough=_ROUGH_PANEL, guess=last.information)
+    value, gradient = target.on(likelihood.centred(space.parameters.for_kernels(space.theta(point.z))))(point.z)
+    return replace(point, value=value, gradient=gradient)
 
 
 def _is_known(found: Peak, peaks: list[Peak]) -> bool:
@@ -141,12 +142,16 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
 
     Without a tolerance the peak is only a sampler's start, which checks the nodes for itself.
     """
-    peak, settled, polished = _climb(target, start, rough=1.0), True, False
-    for _ in range(_MOST_REFINEMENTS):
-        likelihood = target.likelihood.centred(target.space.parameters.for_kernels(target.space.theta(peak.z)))
+    peak, settled, first = _climb(target, start, rough=1.0), True, target.likelihood
+    for step in range(_MOST_REFINEMENTS):
+        # The first peak may be far off, and need more nodes than the true one. So they are counted afresh after it.
+        likelihood = (first if step == 1 else target.likelihood).centred(
+            target.space.parameters.for_kernels(target.space.theta(peak.z))
+        )
         assert isinstance(likelihood, PanelLikelihood)
         used, inverse = likelihood, np.linalg.pinv(peak.information, hermitian=True)
         allowed = _SAMPLER_TOLERANCE if tolerance is None else tolerance * likelihood.rule.leniency
+        allowed = allowed if step else max(allowed, _FIRST_TOLERANCE)
         value, gradient = target.on(likelihood)(peak.z)
         # Nodes that stay put must have been put near the peak.
         is_placed = (
@@ -160,12 +165,12 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
                 float(abs(change @ inverse @ change)) ** 0.5,
             )
             # The last two rules are the best check that there is, and a looser tolerance serves.
-            if settled := error < (allowed if finer.finer() else min(50 * allowed, _LOOSEST)):
+            if settled := error < (allowed if finer.finer() else max(allowed, min(50 * allowed, _LOOSEST))):
                 break
             likelihood = likelihood.finer() or likelihood
             value, gradient = target.on(likelihood)(peak.z)
-        if polished and likelihood is used and is_placed:
+        if step > 1 and likelihood is used and is_placed:
             return target, peak, settled
         target = target.on(likelihood)
-        peak, polished = _climb(target, peak.z, guess=peak.information), True
+        peak = _climb(target, peak.z, guess=peak.information, rough=0.0 if step else _FIRST_TOLERANCE**2)
     return target, peak, False

@@ -13,6 +13,7 @@ from bayes_ldv._analysis.effects.predictions import Quantity, endogenous
 from bayes_ldv._analysis.uncertainty import Function, slopes
 from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._numerics.compiler import Array, Indices
 
 # In the index's own unit.
@@ -29,6 +30,10 @@ class IndexSlopes:
         indices: list[tuple[list[str], Indices, Array]] = []
         # A limit or a number of trials also moves the quantity directly.
         excluded = set(candidates if isinstance(family, Conditional) else other_inputs(family))
+        if isinstance(family, Groupable) and family.effects:
+            # A slope's regressor also changes the effects' spread, and an intercept what a known group's data say.
+            varying = [name for terms in family.effects.terms for name in terms.formula.columns]
+            excluded.update(candidates if quantity.is_known else varying)
         # To move a response is also to cut it off from its own equation.
         excluded.update(endogenous(family) if question and len(question.involved) > 1 else ())
         read = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_ldv._analysis.uncertainty import COLUMNS, Function, Uncertainty
 from bayes_ldv._data.frames import as_frame, row_name
@@ -13,15 +14,17 @@ from bayes_ldv._errors import DataWarning, SpecificationError, listing, suggesti
 from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.multinomial import Multinomial
+from bayes_ldv._families.groups.averages import OfKnownGroups
 from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.recursive.questions import OPTIONS, Question
 from bayes_ldv._families.single.binary import Binary
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Indices, Mask
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
 # How many numbers, rows times outputs times draws, a posterior holds at once.
 _CELLS_AT_ONCE = 20_000_000
+_GROUPS = ("new", "known")
 
 
 def endogenous(family: Family) -> list[str]:
@@ -57,9 +60,22 @@ class Quantity:
     family: Family
     what: str
     options: dict[str, Any]
+    # Whether it is for each row's own group, given that group's data.
+    is_known: bool = False
 
     @classmethod
-    def of(cls, family: Family, what: str | None, *, split: bool = False, **options: Any) -> "Quantity":
+    def of(
+        cls, family: Family, what: str | None, *, split: bool = False, group: Any = "new", **options: Any
+    ) -> "Quantity":
+        if not isinstance(group, str) or group not in _GROUPS:
+            raise SpecificationError(
+                f"group={group!r} is not an option here. Use 'new' to average over all groups, or 'known' for each "
+                "row's own. To average within groups, use by=."
+            )
+        if group == "known":
+            if not hasattr(family, "for_known_groups") or family.unit_name != "group":
+                raise _refusal(family, "group='known'", "models with group effects")
+            return replace(cls.of(family, what, split=split, **options), is_known=True)
         given = {name: value for name, value in options.items() if value is not None}
         given = {name: value for name, value in given.items() if name != "total" or value is not False}
         if refused := [f"{name}=" for name in OPTIONS if name in given and name not in family.prediction_options]:
@@ -124,9 +140,10 @@ class Quantity:
             )
 
     def on(self, frame: pd.DataFrame) -> Predictor:
-        if self.question:
-            return self.question.predictor(frame)
-        predictor = self.family.predictor(frame, self.what, **self.options)
+        family, question = self.family, self.question
+        predictor = question.predictor(frame) if question else family.predictor(frame, self.what, **self.options)
+        if self.is_known:
+            predictor = family.for_known_groups(frame, predictor)  # type: ignore[attr-defined]
         if self.what != "parts":
             return predictor
         outputs = [*(predictor.outputs or ()), "total"]
@@ -163,6 +180,16 @@ def _binary_index(family: Family, frame: pd.DataFrame) -> Function | None:
     return lambda theta: np.divide(*moments(theta))[:, None]
 
 
+def _add_doubt_about_effects(values: Array, spread: Array, link: Link | None, level: float) -> None:
+    """What a group's data leave unknown of its effects widens the interval, on the link's scale if there is one."""
+    estimate, se, lower, upper = np.moveaxis(values, -1, 0)
+    there, back = (link.index, link.probability) if link else (np.asarray, np.asarray)
+    se[:], middle = np.hypot(se, spread), there(estimate)
+    reach = ndtri((1 + level) / 2) * spread / (link.density(middle) if link else 1.0)
+    for end, sign in ((lower, -1), (upper, 1)):
+        end[:] = np.where(np.isfinite(reach), back(middle + sign * np.hypot(there(end) - middle, reach)), end)
+
+
 def predict(result: Result, quantity: Quantity, data: Any, level: float, *, progress: bool = True) -> pd.DataFrame:
     family, result = result.family, result.whole
     quantity.require_valid(result)
@@ -190,6 +217,8 @@ def predict(result: Result, quantity: Quantity, data: Any, level: float, *, prog
             for rows in chunks:
                 values[rows] = summarise(quantity.on(frame.iloc[rows]).evaluate)
         finite = np.isfinite(predictor.evaluate(result.theta))
+        if isinstance(predictor, OfKnownGroups):
+            _add_doubt_about_effects(values, predictor.spread(result.theta), link, level)
     if not finite.all():
         values[~finite] = np.nan
         warn(f"The prediction is NaN in {why_lacking(family, frame, ~finite.all(axis=1))}.", DataWarning)

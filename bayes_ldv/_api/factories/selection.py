@@ -21,6 +21,8 @@ def heckman(
     margin: str = "normal",
     errors: str = "normal",
     copula: str = "normal",
+    group: str | None = None,
+    mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -36,9 +38,14 @@ def heckman(
         The rule's formula, such as ``'works ~ age + children'``.
     outcome
         ``'continuous'``, or ``'binary'`` for a probit with sample selection.
+    group
+        A column of ids. Each group gets an effect in each equation, with sds ``sigma_u`` and ``sigma_u_selection``.
+        Their correlation, ``rho_u``, is selection on the group; ``rho`` is then selection on the occasion.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.heckman(formula, screen, selection, outcome, Shape.read(scale, margin, errors, copula)), priors
+    return build.heckman(
+        formula, screen, selection, outcome, Shape.read(scale, margin, errors, copula), (group, mundlak)
+    ), priors
 
 
 @factory
@@ -77,6 +84,8 @@ def switching(
     margin: str = "normal",
     errors: str = "normal",
     copula: str = "normal",
+    group: str | None = None,
+    mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -92,7 +101,9 @@ def switching(
         The rule's formula, such as ``'works ~ age + children'``.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.switching(formula, screen, selection, Shape.read(scale, margin, errors, copula)), priors
+    return build.switching(
+        formula, screen, selection, Shape.read(scale, margin, errors, copula), (group, mundlak)
+    ), priors
 
 
 @factory
@@ -101,6 +112,8 @@ def multivariate_probit(
     data: Any,
     *,
     accuracy: float | None = None,
+    group: str | None = None,
+    mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -114,7 +127,7 @@ def multivariate_probit(
         A list with one formula for each response.
     """
     screen = Screen(data, weights, missing, survey)
-    return build.multivariate_probit(formula, screen, accuracy), priors
+    return build.multivariate_probit(formula, screen, accuracy, (group, mundlak)), priors
 
 
 @factory
@@ -129,6 +142,8 @@ def multi_selection(
     margin: str = "normal",
     errors: str = "normal",
     copula: str = "normal",
+    group: str | None = None,
+    mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -148,5 +163,5 @@ def multi_selection(
     """
     screen = Screen(data, weights, missing, survey)
     return build.multi_selection(
-        formula, screen, selection, regimes, accuracy, Shape.read(scale, margin, errors, copula)
+        formula, screen, selection, regimes, accuracy, Shape.read(scale, margin, errors, copula), (group, mundlak)
     ), priors

@@ -13,6 +13,8 @@ def system(
     formula: Mapping[str, Any] | Sequence[Mapping[str, Any]],
     data: Any,
     *,
+    group: str | None = None,
+    mundlak: Sequence[str] | None = None,
     priors: Any = None,
     weights: str | None = None,
     survey: Mapping[str, Any] | None = None,
@@ -32,5 +34,7 @@ def system(
         ``'ordered'``, ``'censored'`` and ``'interval'`` (written ``'low + high ~ x'``, and named by its lower end).
         Such a dict may also hold ``'lower'`` and ``'upper'`` as in `tobit`, ``'order'`` as in `ordered_probit`, and
         ``'scale'`` and ``'margin'`` as in `linear`.
+    group
+        A column of ids. Each group gets an effect in each equation: ``sigma_u_y`` and ``rho_u[y1|y2]``.
     """
-    return System(formula, Screen(data, weights, missing, survey)), priors
+    return System(formula, Screen(data, weights, missing, survey), group, mundlak), priors

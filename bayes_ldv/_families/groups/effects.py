@@ -1,13 +1,13 @@
 """The effects that each group has on a family's latent variables: their parameters, likelihood and draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.equation import Equation, Terms
+from bayes_ldv._data.equation import Equation, ShiftedParameters, Terms
 from bayes_ldv._data.formulas.grouped import GroupTerm, group_terms
 from bayes_ldv._data.formulas.parsing import parse
 from bayes_ldv._data.regressors import INTERCEPT
@@ -108,6 +108,10 @@ class GroupEffects:
         for part in parts:
             self._loadings.append(_Loadings(part, groups, sum(len(own.names) for own in self._loadings)))
         self.names = [self._name(own, term) for own in self._loadings for term in own.names]
+        # The number of each effect's variable.
+        self.owners = [number for number, own in enumerate(self._loadings) for _ in own.names]
+        if twice := {name for name in self.names if self.names.count(name) > 1}:
+            raise SpecificationError(f"Two of a group's effects would be called {listing(twice)}. Rename that column.")
         if len(self) > MOST_EFFECTS:
             raise SpecificationError(
                 f"Each group would have {len(self)} effects ({listing(self.names)}), and the limit is {MOST_EFFECTS}. "
@@ -125,6 +129,16 @@ class GroupEffects:
             self.matrix = parameters.add_correlation_matrix("rho_u", [self.names[k] for k in joined], labelled=labelled)
         # Each correlation's two effects, by its position.
         self.pairs = {position: (joined[j], joined[k]) for position, (j, k) in self.matrix.pairs.items()}
+        self._hide(joined)
+
+    def _hide(self, joined: list[int]) -> None:
+        """A correlation says nothing if no group shows both variables, as when none ever changes its regime."""
+        codes, size = self.groups.codes, len(self.groups.ids)
+        shown = [np.bincount(codes[own.part.variable.equation.rows], minlength=size) > 0 for own in self._loadings]
+        present = np.array(shown)[self.owners]
+        apart = ~(present[:, None] & present).any(axis=2)
+        self.parameters.hidden += [position for position, pair in self.pairs.items() if apart[pair]]
+        self.matrix.order.sort(key=lambda k: apart[joined[k]].sum())
 
     def __len__(self) -> int:
         return len(self.names)
@@ -153,6 +167,11 @@ class GroupEffects:
     @property
     def terms(self) -> list[Terms]:
         return [equation.terms for own in self._loadings for equation in own.equations]
+
+    @property
+    def between_equations(self) -> list[int]:
+        """The positions of the correlations that join two equations' effects."""
+        return [position for position, (j, k) in self.pairs.items() if self.owners[j] != self.owners[k]]
 
     def for_likelihood(self) -> list[Effect]:
         loadings = [partial(own.of_index, k) for own in self._loadings for k in range(len(own.names))]
@@ -189,11 +208,19 @@ class GroupEffects:
     def _sample_designs(self) -> list[Array]:
         return [own.on(self.groups.sample.frame, lenient=True) for own in self._loadings]
 
-    def draw(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        """New effects for the sample's groups, as each variable's shift in each row."""
+    def shifted(self, theta: Array, shifts: Iterable[Array]) -> Array:
+        """The parameters, with a shift of each variable's mean."""
+        terms = (part.variable.equation.terms for part in self.parts)
+        return ShiftedParameters.of(theta, dict(zip(terms, shifts, strict=True)))
+
+    def number_of(self, variable: LatentVariable) -> int:
+        return [part.variable for part in self.parts].index(variable)
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """The parameters, with new effects for the sample's groups."""
         effects = (rng.normal(size=(len(self.groups.ids), len(self))) @ self.root(theta).T)[self.groups.codes]
         pairs = zip(self._sample_designs, self._loadings, strict=True)
-        return [(design * effects[:, own.numbers]).sum(axis=1) for design, own in pairs]
+        return self.shifted(theta, ((design * effects[:, own.numbers]).sum(axis=1) for design, own in pairs))
 
     def intraclass_correlations(self, theta: Array) -> Array:
         """The effects' share of each variable's variance, at the means of any `scale=`.

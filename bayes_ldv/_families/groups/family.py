@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._families.base import Family
+from bayes_ldv._errors import SpecificationError
+from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.groups.averages import for_known_groups
 from bayes_ldv._families.groups.effects import GroupEffects, Shifted
 from bayes_ldv._families.groups.members import Groups
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+
+# By the number of effects: how much finer than the coarsest rule a known group's predictions are made.
+_RUNGS_FOR_POSTERIORS = {1: 6, 2: 3}
 
 
 class Groupable(Family):
@@ -81,6 +86,25 @@ class Groupable(Family):
 
     def facts(self) -> dict[str, str]:
         return {"Groups": self.groups.describe()} if self.groups else {}
+
+    def with_new_effects(self, theta: Array, rng: np.random.Generator) -> Array:
+        """The parameters from which to simulate."""
+        return self.effects.draw(theta, rng) if self.effects else theta
+
+    def for_known_groups(self, frame: pd.DataFrame, predictor: Predictor) -> Predictor:
+        """One of this family's predictors on these rows, for their own groups and not for new ones."""
+        assert self.effects
+        return for_known_groups(self.effects, self._for_posteriors, frame, predictor)
+
+    @cached_property
+    def _for_posteriors(self) -> PanelLikelihood:
+        likelihood = self.likelihood
+        assert isinstance(likelihood, PanelLikelihood)
+        return likelihood.finer(_RUNGS_FOR_POSTERIORS.get(likelihood.rule.dimension, 2)) or likelihood
+
+    def refuse_two_steps(self) -> None:
+        if self.groups:
+            raise SpecificationError("two_step() does not work with group=. Use mle().")
 
     def notes(self) -> list[Note]:
         return list(self.effects.notes) if self.effects else []

@@ -56,6 +56,14 @@ def _terms_for_means(formulas: Sequence[Formula], mundlak: Sequence[str], frame:
     return Formula("; ".join(own.text for own in formulas), (), formulaic.Formula(["1", *chosen]))
 
 
+def require_for_means(screen: Screen, formulas: Sequence[Formula], mundlak: Any) -> None:
+    """Leave out the rows that lack a column of mundlak= which no formula reads."""
+    read = [name for formula in formulas for name in formula.regressor_columns]
+    screen.require(
+        [name for entry in _entries(mundlak) if (name := _own_column(entry, read, screen.frame))], role="mundlak="
+    )
+
+
 def find_groups(
     screen: Screen, formulas: Sequence[Formula], group: str | None, mundlak: Any, *, intercept: bool = True
 ) -> "Groups | None":
@@ -69,8 +77,7 @@ def find_groups(
         if mundlak:
             raise SpecificationError("mundlak= adds the means of a panel's groups, so it needs group= as well.")
         return None
-    read = [name for formula in formulas for name in formula.regressor_columns]
-    screen.require([name for entry in mundlak if (name := _own_column(entry, read, screen.frame))], role="mundlak=")
+    require_for_means(screen, formulas, mundlak)
     role = "the formula's group" if group is None else "group="
     identifiers(screen.use(columns[0], role).to_frame(), columns[0], role)
     sample = screen.sample()
@@ -148,6 +155,12 @@ class Groups:
     @property
     def added_columns(self) -> list[str]:
         return list(self._sources)
+
+    @property
+    def averaged_columns(self) -> list[str]:
+        """The data's columns that the means are made from."""
+        own = [source[0].name for source in self._sources.values() if not isinstance(source, int)]
+        return own if len(own) == len(self._sources) else [*own, *self._formula.columns]
 
     def _means_of(self, frame: pd.DataFrame, codes: np.ndarray, weights: Array) -> dict[str, Array]:
         means, design = {}, None

@@ -12,6 +12,7 @@ import numpy as np
 from bayes_ldv._data.responses import position_of
 from bayes_ldv._data.sample import Sample
 from bayes_ldv._errors import SpecificationError, listing
+from bayes_ldv._families.groups.effects import GroupEffects
 from bayes_ldv._families.latent.errors import NormalErrors
 from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.parameters import Parameters
@@ -34,6 +35,7 @@ class Equations:
     recursion: Recursion
     parameters: Parameters
     sample: Sample
+    effects: GroupEffects | None = None
 
     def find(self, name: Any, role: str = "equation=") -> int:
         """An equation by its name. By default the last one that neither enters nor selects another."""

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_ldv._data import responses
+from bayes_ldv._data.equation import ShiftedParameters
 from bayes_ldv._data.frames import level_name, require_column
 from bayes_ldv._errors import SpecificationError, listing
 from bayes_ldv._families.base import Predictor
+from bayes_ldv._families.groups.averages import as_pooled, by_quadrature, is_poolable, over_groups
+from bayes_ldv._families.groups.effects import GroupEffects
 from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.recursive.equations import Equations, States, together
@@ -218,7 +221,38 @@ class Question:
                     values[rows] = expectation(theta)
             return values
 
-        return Predictor(self.description, evaluate, labels)
+        within, effects = Predictor(self.description, evaluate, labels), self.equations.effects
+        return within if effects is None else self._over_groups(effects, frame, within)
+
+    def _over_groups(self, effects: GroupEffects, frame: pd.DataFrame, within: Predictor) -> Predictor:
+        variables, target = [own.variable for own in self.equations.outcomes], self.target
+        is_alone = len(self.involved) == 1
+        if is_alone and self.what == "latent":
+            return within
+
+        def pooled(theta: Array) -> Array:
+            if isinstance(theta, ShiftedParameters):
+                raise SpecificationError(
+                    "group='known' is for a prediction of one equation, and this one involves others. Leave out "
+                    "given=, total= and what='conditional', or use group='new'."
+                )
+            point, shrinkage = as_pooled(effects, variables, theta)
+            return within.evaluate(point) * (shrinkage[target] if self.what == "latent" else 1.0)
+
+        if is_alone:
+            chance = replace(self, what="probability").predictor(frame).evaluate if self.what == "conditional" else None
+            if is_poolable(effects):
+                return over_groups(within, pooled, chance)
+            return over_groups(
+                within, by_quadrature(effects, frame, [variables[target]], within.evaluate, chance), chance
+            )
+        if not is_poolable(effects):
+            raise SpecificationError(
+                "A prediction that involves several equations can average over random intercepts, but not together "
+                "with random slopes, scale=, margin= or an offset. Predict one equation, without given=, total= or "
+                "what='conditional'; or average over model.simulate()."
+            )
+        return replace(within, evaluate=pooled)
 
 
 def _read_given(equations: Equations, target: int, given: Any) -> dict[int, list[int] | float | None]:

@@ -7,12 +7,14 @@ import numpy as np
 
 from bayes_ldv._data import responses
 from bayes_ldv._data.equation import Equation
-from bayes_ldv._data.formulas.parsing import Formula, parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
+from bayes_ldv._data.formulas.parsing import Formula
 from bayes_ldv._data.frames import level_name
 from bayes_ldv._data.responses import Response
 from bayes_ldv._data.sample import Sample, Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.groups.members import find_groups
 from bayes_ldv._families.latent.variable import Shape
 from bayes_ldv._families.selection.coding import Coding
 from bayes_ldv._families.selection.empty_patterns import empty_pattern_notes
@@ -24,16 +26,18 @@ from bayes_ldv._numerics.orthant.select import DEFAULT_ACCURACY, orthant_kernel
 
 MAX_RULES = 8
 
+# group= and mundlak=.
+type Panel = tuple[str | None, Any]
 type Regimes = dict[str, tuple[list[Pattern], Formula]]
 
 
-def heckman(formula: str, screen: Screen, selection: str, outcome: str, shape: Shape) -> SelectionSystem:
+def heckman(formula: str, screen: Screen, selection: str, outcome: str, shape: Shape, panel: Panel) -> SelectionSystem:
     if outcome not in ("continuous", "binary"):
         raise SpecificationError(f"outcome={outcome!r} is not an option. Use 'continuous' or 'binary'.")
-    rule, main = parse(selection, "selection="), parse(formula)
+    rule, main = parse_grouped(selection, "selection="), parse_grouped(formula)
     if outcome == "continuous":
         return _system(
-            "Heckman selection model", screen, [rule], lambda _: {"": ([(1,)], main)}, shape, names_rules=False
+            "Heckman selection model", screen, [rule], lambda _: {"": ([(1,)], main)}, shape, panel, names_rules=False
         )
     if shape:
         raise SpecificationError(
@@ -42,16 +46,18 @@ def heckman(formula: str, screen: Screen, selection: str, outcome: str, shape: S
     coding = Coding(_screen_rules(screen, [rule], sequential=False))
     selected = coding.rules[0].values == 1
     _require_outcome(screen, main, selected)
-    sample, selected = screen.sample(), selected[screen.kept]
+    if groups := find_groups(screen, [main, rule], *panel):
+        rule, main = groups.extended(rule), groups.extended(main)
+    sample, selected = groups.sample if groups else screen.sample(), selected[screen.kept]
     _require_rows(sample, selected, "The selected sample", main, [(1,)], coding)
     y = responses.binary(main.response.evaluate(sample.frame, selected))
     rules = [_rule("gamma", rule, sample), Rule("beta", y, Equation(main, sample, selected))]
     return SelectionSystem(
-        "Probit with sample selection", Layout(sample, rules, [], DEFAULT_ACCURACY, binary_outcome=True)
+        "Probit with sample selection", Layout(sample, rules, [], DEFAULT_ACCURACY, binary_outcome=True), groups=groups
     )
 
 
-def switching(formula: Any, screen: Screen, selection: str, shape: Shape) -> SelectionSystem:
+def switching(formula: Any, screen: Screen, selection: str, shape: Shape, panel: Panel) -> SelectionSystem:
     def regimes(coding: Coding) -> Regimes:
         texts = formula
         if isinstance(formula, Mapping):
@@ -60,18 +66,26 @@ def switching(formula: Any, screen: Screen, selection: str, shape: Shape) -> Sel
                 raise SpecificationError(f"formula's keys, {listing(formula)}, name a regime twice. Give each once.")
         return _with_formulas({"0": [(0,)], "1": [(1,)]}, texts)
 
-    return _system("Switching regression", screen, [parse(selection, "selection=")], regimes, shape, names_rules=False)
+    return _system(
+        "Switching regression",
+        screen,
+        [parse_grouped(selection, "selection=")],
+        regimes,
+        shape,
+        panel,
+        names_rules=False,
+    )
 
 
-def multivariate_probit(formulas: Any, screen: Screen, accuracy: float | None) -> SelectionSystem:
+def multivariate_probit(formulas: Any, screen: Screen, accuracy: float | None, panel: Panel) -> SelectionSystem:
     rules = _parse_rules(formulas, "formula")
     if len(rules) < 2:
         raise SpecificationError("A multivariate probit needs a list of at least two formulas. For one, use probit().")
-    return _system("Multivariate probit", screen, rules, lambda _: {}, Shape(), accuracy=accuracy)
+    return _system("Multivariate probit", screen, rules, lambda _: {}, Shape(), panel, accuracy=accuracy)
 
 
 def multi_selection(
-    formula: Any, screen: Screen, selection: Any, regimes: Any, accuracy: float | None, shape: Shape
+    formula: Any, screen: Screen, selection: Any, regimes: Any, accuracy: float | None, shape: Shape, panel: Panel
 ) -> SelectionSystem:
     rules = _parse_rules(selection, "selection=")
     if shape.joint_option and len(rules) > 1:
@@ -85,7 +99,7 @@ def multi_selection(
     def read(coding: Coding) -> Regimes:
         return _with_formulas({"": [(1,) * len(rules)]} if regimes is None else coding.read_regimes(regimes), formula)
 
-    return _system("Selection system", screen, rules, read, shape, sequential=True, accuracy=accuracy)
+    return _system("Selection system", screen, rules, read, shape, panel, sequential=True, accuracy=accuracy)
 
 
 def _parse_rules(formulas: Any, role: str) -> list[Formula]:
@@ -96,7 +110,7 @@ def _parse_rules(formulas: Any, role: str) -> list[Formula]:
         raise SpecificationError(
             f"{role} has {len(formulas)} rules, and the limit is {MAX_RULES}. Merge or remove some."
         )
-    rules = [parse(formula, role) for formula in formulas]
+    rules = [parse_grouped(formula, role) for formula in formulas]
     names = [rule.response.expression for rule in rules]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise SpecificationError(f"{role} has several formulas for {listing(repeated)}. Give each response one.")
@@ -113,7 +127,7 @@ def _with_formulas(regimes: dict[str, list[Pattern]], formula: Any) -> Regimes:
         raise SpecificationError(
             f"formula has the keys {listing(texts)}, but the regimes are {listing(regimes)}. Give one formula for each."
         )
-    return {name: (patterns, parse(texts[name])) for name, patterns in regimes.items()}
+    return {name: (patterns, parse_grouped(texts[name])) for name, patterns in regimes.items()}
 
 
 def _screen_rules(screen: Screen, rules: list[Formula], *, sequential: bool) -> list[Response]:
@@ -157,6 +171,7 @@ def _system(
     rules: list[Formula],
     read_regimes: Callable[[Coding], Regimes],
     shape: Shape,
+    panel: Panel,
     *,
     names_rules: bool = True,
     sequential: bool = False,
@@ -175,7 +190,10 @@ def _system(
     for number, (_, formula) in enumerate(regimes.values()):
         _require_outcome(screen, formula, owners[pattern_of_row] == number)
         shape.screen(screen, owners[pattern_of_row] == number)
-    sample, pattern_of_row = screen.sample(), pattern_of_row[screen.kept]
+    if groups := find_groups(screen, [*(formula for _, formula in regimes.values()), *rules], *panel):
+        rules = [groups.extended(rule) for rule in rules]
+        regimes = {name: (own, groups.extended(formula)) for name, (own, formula) in regimes.items()}
+    sample, pattern_of_row = groups.sample if groups else screen.sample(), pattern_of_row[screen.kept]
 
     built, notes, regime_of_row = [], [], owners[pattern_of_row]
     for number, (name, (own, formula)) in enumerate(regimes.items()):
@@ -199,7 +217,7 @@ def _system(
             notes.append(Note(DataWarning, text))
     parts = [_rule(f"gamma_{rule.response.expression}" if names_rules else "gamma", rule, sample) for rule in rules]
     layout = Layout(sample, parts, built, accuracy, names_rules, shape=shape)
-    return SelectionSystem(shape.title(title), layout, [*dict.fromkeys(notes), *empty_pattern_notes(layout)])
+    return SelectionSystem(shape.title(title), layout, [*dict.fromkeys(notes), *empty_pattern_notes(layout)], groups)
 
 
 def _checked_accuracy(accuracy: float | None, n_rules: int) -> float:

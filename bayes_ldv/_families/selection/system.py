@@ -9,12 +9,14 @@ import pandas as pd
 from bayes_ldv._errors import DataError, IdentificationWarning, listing
 from bayes_ldv._families.base import Fitter, Predictor, count
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.groups.members import Groups
 from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.recursive.equations import Equations
 from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.recursive.questions import OPTIONS
 from bayes_ldv._families.recursive.recursion import Drawn, Recursion
 from bayes_ldv._families.selection.coding import is_zero_one
+from bayes_ldv._families.selection.grouped import effect_names, over_all_groups
 from bayes_ldv._families.selection.layout import Layout
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
 from bayes_ldv._families.selection.predictions import selection_predictor
@@ -28,7 +30,7 @@ class SelectionSystem(JointFamily):
 
     prediction_options: tuple[str, ...] = ("pattern", "regime")
 
-    def __init__(self, title: str, layout: Layout, notes: Sequence[Note] = ()) -> None:
+    def __init__(self, title: str, layout: Layout, notes: Sequence[Note] = (), groups: Groups | None = None) -> None:
         self.title, self.layout, self.sample, self.parameters, self._notes = (
             title,
             layout,
@@ -59,12 +61,17 @@ class SelectionSystem(JointFamily):
         )
         if (self._recursion or n_rules == len(names)) and not layout.shape.joint_option:
             self.prediction_options += OPTIONS
+        if groups:
+            self._join_groups(groups, effect_names(layout), labelled=layout.names_rules and not layout.binary_outcome)
         self.require_enough_rows()
 
     def _first_step(self, fit: Fitter) -> Estimate:
         return fit(SelectionSystem("Probit", self.layout.rules_alone()))
 
     def start(self, fit: Fitter) -> Array:
+        return self._with_effects_started(self._pooled_start(fit))
+
+    def _pooled_start(self, fit: Fitter) -> Array:
         layout, theta = self.layout, np.zeros(len(self.parameters))
         if not layout.regimes:
             for rule, gamma in zip(layout.rules, layout.gamma, strict=True):
@@ -87,6 +94,7 @@ class SelectionSystem(JointFamily):
     def two_step(self, fit: Fitter) -> Estimate:
         if not self.layout.regimes:
             return super().two_step(fit)
+        self.refuse_two_steps()
         self.layout.shape.refuse_two_steps()
         return SecondSteps(self.layout, self._first_step(fit)).estimate()
 
@@ -101,6 +109,7 @@ class SelectionSystem(JointFamily):
     def series(self, fit: Fitter, order: int) -> Estimate:
         if not self.layout.regimes:
             return super().series(fit, order)
+        self.refuse_two_steps()
         self.layout.shape.refuse_two_steps()
         return series_estimate(self.layout, self._first_step(fit), order)
 
@@ -116,7 +125,8 @@ class SelectionSystem(JointFamily):
         ]
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
-        return selection_predictor(self.layout, frame, what, **options)
+        within = selection_predictor(self.layout, frame, what, **options)
+        return over_all_groups(self.layout, self.effects, frame, within, what, **options) if self.effects else within
 
     def pattern_table(self) -> pd.DataFrame:
         layout = self.layout
@@ -130,6 +140,9 @@ class SelectionSystem(JointFamily):
         return pd.concat([pd.DataFrame(values), pd.DataFrame({"count": counts, "regime": regimes})], axis=1)
 
     def facts(self) -> dict[str, str]:
+        return self._pattern_facts() | super().facts()
+
+    def _pattern_facts(self) -> dict[str, str]:
         layout = self.layout
         events = [f"{rule.response.name} = {rule.response.labels[1]}" for rule in layout.rules]
         counts = np.bincount(layout.pattern_of_row, self.sample.weights)
@@ -165,7 +178,7 @@ class SelectionSystem(JointFamily):
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         layout, n, m = self.layout, len(self.sample), len(self.layout.rules)
-        errors = layout.errors.draw(theta, rng, n)
+        errors, theta = layout.errors.draw(theta, rng, n), self.with_new_effects(theta, rng)
         known: Drawn = {}
         for k in (k for k in self._recursion.order if k < m):
             latent = self._recursion.moments(k, theta, known)[0] + errors[k]

@@ -102,7 +102,9 @@ class Binary(LatentFamily):
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         if what == "latent":
             return self._latent_predictor(frame)
-        probability = self._averaged(frame, lambda _, mean, scale: self.link.probability(mean / scale)[:, None])
+        probability = self._averaged(
+            frame, lambda _, mean, scale: self.link.probability(mean / scale)[:, None], by_mean=True
+        )
         if what == "probability" or self.trials_column is None:
             return Predictor(f"P({self.event})", probability)
         if self.trials_column not in frame.columns:

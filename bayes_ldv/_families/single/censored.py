@@ -13,6 +13,7 @@ from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError
 from bayes_ldv._families.base import Fitter, Predictor
 from bayes_ldv._families.estimate import Estimate, Note
+from bayes_ldv._families.groups.averages import Conditioned
 from bayes_ldv._families.latent.observed import Observed
 from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.single.continuous import Continuous
@@ -96,8 +97,11 @@ class Limited(Continuous):
         floor, ceiling = np.where(lower == -np.inf, 0.0, lower), np.where(upper == np.inf, 0.0, upper)
         margin = self.variable.margin
 
+        def scores(theta: Array, mean: Array, scale: Array) -> list[Array]:
+            return [margin.scores(theta, (limit - mean) / scale) for limit in (lower, upper)]
+
         def quantity(theta: Array, mean: Array, scale: Array) -> Array:
-            low, high = (margin.scores(theta, (limit - mean) / scale) for limit in (lower, upper))
+            low, high = scores(theta, mean, scale)
             log_mass, shift = margin.log_mass_and_mean(theta, low, high)
             if what == "probability":
                 return np.exp(log_mass)[:, None]
@@ -106,10 +110,15 @@ class Limited(Continuous):
                 return inside[:, None]
             return (np.exp(log_mass) * inside + floor * ndtr(low) + ceiling * ndtr(-high))[:, None]
 
+        def chance(theta: Array, mean: Array, scale: Array) -> Array:
+            return np.exp(margin.log_mass_and_mean(theta, *scores(theta, mean, scale))[0])[:, None]
+
         descriptions = {"probability": f"P({name} within its limits)", "conditional": f"E[{name} | within its limits]"}
-        return Predictor(
-            descriptions.get(what, f"E[{name}]"), self._averaged(frame, quantity, pools=self._effect_pools)
-        )
+        description = descriptions.get(what, f"E[{name}]")
+        if what != "conditional" or not (self.effects and self._effect_pools):
+            return Predictor(description, self._averaged(frame, quantity, pools=self._effect_pools))
+        evaluate = self._averaged(frame, quantity, chance=chance)
+        return Conditioned(description, evaluate, chance=self._averaged(frame, chance))
 
 
 class Tobit(Limited):

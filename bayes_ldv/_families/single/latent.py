@@ -5,16 +5,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._data.equation import Equation
+from bayes_ldv._data.equation import Equation, ShiftedParameters
 from bayes_ldv._data.formulas.parsing import Formula
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._families.base import Predictor
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.groups.averages import NORMAL_STEP, normal_grid
 from bayes_ldv._families.groups.effects import Shifted
 from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.groups.members import find_groups
@@ -23,7 +24,14 @@ from bayes_ldv._families.latent.variable import LatentVariable, Moments, Shape
 from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.tabulation import tabulated
 from bayes_ldv._numerics.tiles import Segment
+
+type Quantity = Callable[[Array, Array, Array], Array]
+# As NORMAL_STEP, for a logistic error.
+_LOGISTIC_STEP = 0.9
+# Beyond this index a probability may underflow.
+_FARTHEST_IN_TABLE = 100.0
 
 
 @dataclass(frozen=True)
@@ -104,8 +112,7 @@ class LatentFamily(Groupable):
 
     def _draw_mean(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each row's mean, with a new effect for its group, and its error's scale."""
-        mean, scale = self._sample_moments(theta)
-        return (mean + self.effects.draw(theta, rng)[0] if self.effects else mean), scale
+        return self._sample_moments(self.with_new_effects(theta, rng))
 
     def _draw_latent(self, theta: Array, rng: np.random.Generator) -> Array:
         mean, scale = self._draw_mean(theta, rng)
@@ -116,11 +123,18 @@ class LatentFamily(Groupable):
         return Predictor("the linear index x'beta", lambda theta: moments(theta)[0][:, None])
 
     def _averaged(
-        self, frame: pd.DataFrame, quantity: Callable[[Array, Array, Array], Array], *, pools: bool = True
+        self,
+        frame: pd.DataFrame,
+        quantity: Quantity,
+        *,
+        pools: bool = True,
+        chance: Quantity | None = None,
+        by_mean: bool = False,
     ) -> Callable[[Array], Array]:
         """A quantity of (theta, mean, scale), averaged over the group effect if there is one.
 
-        Where it `pools`, it is an expectation over the error, so a normal effect can join a normal error.
+        Where it `pools`, it is an expectation over the error, so a normal effect can join a normal error. One that
+        is given an event has that event's `chance`. Probabilities that are `by_mean` read nothing else of a row.
         """
         moments, effects = self.moments(frame), self.effects
         if not effects:
@@ -129,16 +143,39 @@ class LatentFamily(Groupable):
 
         def evaluate(theta: Array) -> Array:
             mean, scale = moments(theta)
+            if isinstance(theta, ShiftedParameters):
+                return quantity(theta, mean, scale)
             sigma_u = np.linalg.norm(loadings(effects.root(theta))[0], axis=1)
             if pools and self.link is PROBIT and not self.variable.margin.positions:
                 return quantity(theta, mean, np.hypot(scale, sigma_u))
-            # The trapezoid rule is good to eight digits at these steps, in units of the effect's and the error's scale.
-            ratio = np.nanmax(sigma_u / scale, initial=0.0)
-            ratio *= self.variable.margin.sharpness(theta)
-            step = 1 / np.hypot(1 / 0.9, min(ratio, 100.0) / (0.9 if self.link is LOGIT else 0.5))
-            nodes = step * np.arange(-(reach := int(np.ceil(7 / step))), reach + 1)
-            weights = np.exp(-(nodes**2) / 2)
-            terms = (w * quantity(theta, mean + sigma_u * v, scale) for v, w in zip(nodes, weights, strict=True))
-            return sum(terms, np.zeros(1)) / weights.sum()
+            ratio = np.nanmax(sigma_u / scale, initial=0.0) * self.variable.margin.sharpness(theta)
+            nodes, weights = normal_grid(ratio, _LOGISTIC_STEP if self.link is LOGIT else NORMAL_STEP)
+
+            def average(means: Array) -> Array:
+                total, mass = np.zeros(1), np.zeros(1)
+                for shifted, weight in zip((means + sigma_u * node for node in nodes), weights, strict=True):
+                    share = weight if chance is None else weight * chance(theta, shifted, scale)
+                    total, mass = total + share * quantity(theta, shifted, scale), mass + share
+                return total / mass
+
+            if not by_mean or np.size(sigma_u * scale) > 1:
+                return average(mean)
+            return _through_table(average, mean)
 
         return evaluate
+
+
+def _through_table(function: Callable[[Array], Array], means: Array) -> Array:
+    """Probabilities, by row and output, from one table of their logs: interpolation then keeps small ones accurate."""
+    if not np.abs(means).max() < _FARTHEST_IN_TABLE:
+        return function(means)
+    tables: list[Array] = []
+
+    def column(k: int, points: Array) -> Array:
+        if not tables:
+            tables.append(np.log(function(points)))
+        return tables[0][:, k]
+
+    first = tabulated(partial(column, 0), means)
+    others = [tabulated(partial(column, k), means) for k in range(1, tables[0].shape[1])]
+    return np.exp(np.column_stack([first, *others]))

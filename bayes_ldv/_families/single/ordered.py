@@ -70,7 +70,7 @@ class Ordered(LatentFamily):
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         if what == "latent":
             return self._latent_predictor(frame)
-        probabilities, name = self._averaged(frame, self._probabilities), self.response.name
+        probabilities, name = self._averaged(frame, self._probabilities, by_mean=True), self.response.name
         if what == "probability":
             return Predictor(f"P({name} = category)", probabilities, self.response.labels)
         levels = self.response.scores[:, None]

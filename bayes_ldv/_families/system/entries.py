@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bayes_ldv._data.formulas.parsing import Formula, Need, parse
+from bayes_ldv._data.formulas.grouped import common_text, parse_grouped
+from bayes_ldv._data.formulas.parsing import Formula, Need
 from bayes_ldv._data.sample import Screen
 from bayes_ldv._errors import SpecificationError, listing, suggestion
 from bayes_ldv._families.latent.variable import Shape
@@ -60,7 +61,7 @@ class Entry:
             raise SpecificationError(
                 f"The {kind} equation {text!r} does not take {refused[0]!r}, which is for the kind {listing(takers)}."
             )
-        formula = parse(text, f"the {kind} equation", responses=2 if kind == "interval" else 1)
+        formula = parse_grouped(text, f"the {kind} equation", responses=2 if kind == "interval" else 1)
         limits = Limits(options.get("lower", 0), options.get("upper")) if kind == "censored" else None
         return cls(formula, kind, Shape.read(options.get("scale"), options.get("margin", "normal")), limits, options)
 
@@ -80,7 +81,10 @@ class Entry:
 
     def alone(self, screen: Screen) -> LatentFamily:
         """The model that this equation would be by itself."""
-        text, extras = self.formula.text, Extras(self.options.get("scale"), margin=self.options.get("margin", "normal"))
+        text, extras = (
+            common_text(self.formula),
+            Extras(self.options.get("scale"), margin=self.options.get("margin", "normal")),
+        )
         if self.limits:
             return Tobit(text, screen, extras, self.limits)
         if self.kind == "binary":

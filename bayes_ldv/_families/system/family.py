@@ -11,6 +11,7 @@ from bayes_ldv._data.sample import Sample, Screen
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing
 from bayes_ldv._families.base import Fitter, Predictor, count
 from bayes_ldv._families.estimate import Note
+from bayes_ldv._families.groups.members import find_groups, require_for_means
 from bayes_ldv._families.latent.errors import NormalErrors
 from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.latent.variable import LatentVariable
@@ -74,10 +75,15 @@ class System(JointFamily):
     quantities = ("mean", "conditional", "probability", "latent")
     prediction_options, only_by_equation = questions.OPTIONS, True
 
-    def __init__(self, formula: Any, screen: Screen) -> None:
+    def __init__(self, formula: Any, screen: Screen, group: str | None = None, mundlak: Any = None) -> None:
         entries = read_entries(formula)
+        formulas = [entry.formula for entry in entries]
+        require_for_means(screen, formulas, mundlak)
         self._present, self._notes = present_rows(entries, screen)
-        self.sample, self.parameters, names = screen.sample(), Parameters(), [entry.name for entry in entries]
+        if groups := find_groups(screen, formulas, group, mundlak):
+            entries = [replace(entry, formula=groups.extended(entry.formula)) for entry in entries]
+        self.sample = groups.sample if groups else screen.sample()
+        self.parameters, names = Parameters(), [entry.name for entry in entries]
         self._alone = [_alone(entry, self.sample, rows) for entry, rows in zip(entries, self._present, strict=True)]
         parts = {f"_{name}": alone.parameters for name, alone in zip(names, self._alone, strict=True)}
         self._places = self.parameters.include(parts)
@@ -93,6 +99,8 @@ class System(JointFamily):
         recursion = Recursion(variables, len(variables), self.sample.frame)
         self.equations = Equations(self.outcomes, names, errors, recursion, self.parameters, self.sample)
         self._find_hidden()
+        if groups:
+            self._join_groups(groups, [(k, name, f"_{name}") for k, name in enumerate(names)], labelled=True)
         self._require_few_dimensions()
         self.require_enough_rows()
         self.instruments.require_identified()
@@ -120,7 +128,7 @@ class System(JointFamily):
         theta = np.zeros(len(self.parameters))
         for alone, at in zip(self._alone, self._places, strict=True):
             theta[at] = alone.start(fit)
-        return theta
+        return self._with_effects_started(theta)
 
     def shaped_outcomes(self) -> dict[str, LatentVariable]:
         named = zip(self.equations.names, self.outcomes, strict=True)
@@ -136,7 +144,8 @@ class System(JointFamily):
         ]
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        return self.equations.draw(theta, self.equations.errors.draw(theta, rng, len(self.sample)))
+        errors = self.equations.errors.draw(theta, rng, len(self.sample))
+        return self.equations.draw(self.with_new_effects(theta, rng), errors)
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         return questions.Question.read(self.equations, what, **options).predictor(frame)
@@ -151,7 +160,7 @@ class System(JointFamily):
             if gate.unexplained.any():
                 parts.append(f"empty in {count(frequencies @ gate.unexplained)} that no other response explains")
             facts[f"Response {outcome.name}"] = "; ".join(parts)
-        return facts
+        return facts | super().facts()
 
     def notes(self) -> list[Note]:
         notes = [*self._notes, *(note for alone in self._alone for note in alone.notes()), *self._doubtful_kinds()]

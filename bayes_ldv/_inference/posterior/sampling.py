@@ -22,11 +22,12 @@ from bayes_ldv._inference.posterior.preconditioning import (
     refit,
     with_funnel_map,
 )
+from bayes_ldv._inference.posterior.quadrature import StandIns
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.survey.pseudo_posterior import corrected
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
-from bayes_ldv._numerics.panel import PanelLikelihood
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 from bayes_ldv._numerics.threads import one_blas_thread
 
 # (tuning steps, target acceptance), from bold to careful. From the Laplace approximation, little tuning is needed.
@@ -145,16 +146,21 @@ def _run_until_sound(
     strain = _strain_direction(target)
     widest = normals[0].root @ (normals[0].root.T @ strain) / np.linalg.norm(normals[0].root.T @ strain)
     extremes = normals[0].centre + np.outer([-2.5, 0, 2.5], widest)
+    stand_ins = None
     for _ in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
         target_accept = options.target_accept or target_accept
         # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
         target, _ = _with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
         settings = replace(options, tune=options.tune or tune, target_accept=target_accept)
-        run = _run(target, normals, settings, thin, rng, largest_step)
+        is_round = len(normals) == 1 and not normals[0].funnel
+        stand_ins = stand_ins or StandIns(target, normals[0].centre, normals[0].root, rng, usable=is_round)
+        run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step)
         extremes = run.z[np.argsort(run.z @ strain)[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]]
         finer, settled = _with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
+        if again or stand_ins.failed(run.z):
+            stand_ins, again = None if again else stand_ins, True
         target, settled = finer, settled and not again
         may_adapt = options.target_accept is None
         if may_adapt and run.checks.divergences and caution < len(_CAUTION) - 1:

@@ -1,3 +1,1 @@
 """The integral over each group's vector of correlated normal effects. `likelihood` says how a family asks for it."""
-
-from bayes_ldv._numerics.panel.likelihood import PanelLikelihood as PanelLikelihood

@@ -1,5 +1,7 @@
 """The compiled sum over nodes. It keeps running sums, so its memory does not grow with their number."""
 
+# mypy: disable-error-code="union-attr, attr-defined, arg-type"
+
 import math
 from collections.abc import Sequence
 from dataclasses import field
@@ -14,7 +16,8 @@ from bayes_ldv._numerics.kernel import TILE, copy_rows
 from bayes_ldv._numerics.likelihood import CompiledLikelihood
 from bayes_ldv._numerics.panel.batches import Batch, Workspace, add_multiple, add_product, by_row, fill, log_integrand
 from bayes_ldv._numerics.panel.effects import Covariance, Cube
-from bayes_ldv._numerics.panel.placement import find_modes, find_spans
+from bayes_ldv._numerics.panel.placement import find_modes, find_spans, onto_spans
+from bayes_ldv._numerics.panel.tailoring import OwnRules, chain_frames, correction, follow
 from bayes_ldv._numerics.tiles import chain, fill_inputs, fill_weights
 
 # The sums are in units of the first node's term, until another is larger by this much in logs.
@@ -63,9 +66,8 @@ class PanelIntegral(CompiledLikelihood):
     axes: Cube
     searches: bool = True
     rotations: Cube = _absent(3)
-    # Each group's own nodes in v and their log weights, in place of all that.
-    own_nodes: Cube = _absent(3)
-    own_log_weights: Matrix = _absent(2)
+    # In place of all that, a rule for each group.
+    own: OwnRules | None = None
     # If given, these receive each group's centre and axes; its effects' means and sds; and each node's v and log term.
     found_centres: Matrix = _absent(2)
     found_axes: Cube = _absent(3)
@@ -78,7 +80,7 @@ class PanelIntegral(CompiledLikelihood):
         most, d, positions, total = self.most_inputs, len(self.centres), self.covariance.positions, 0.0
         root, root_slopes, row_weights = scratch(d, d + 1), scratch(len(positions), d, d + 1), scratch(TILE)
         self.covariance.factorise(parameters, root, root_slopes)
-        has_own, n_moments = len(self.own_nodes) > 0, d if len(self.moments) else 0
+        has_own, n_moments = self.has_own, d if len(self.moments) else 0
         for b in range(len(self.batches)):
             batch = self.batches[b]
             n_tiles, first, size = len(batch.tiles), batch.first_group, batch.n_groups
@@ -92,8 +94,12 @@ class PanelIntegral(CompiledLikelihood):
                 effects=scratch(d, size),
                 by_effect=scratch(d, size),
             )
-            # The sums over nodes. By row, the slopes. By group: 1, the slopes in the root, and the effects' moments.
-            of_rows, of_groups = scratch(n_tiles, most, TILE), scratch(1 + d * (d + 1) + 2 * n_moments, size)
+            # The sums over nodes. By row, the slopes. By group: 1, the slopes in the root, and then either those in
+            # an own rule's frame or the effects' moments.
+            of_rows, of_groups = (
+                scratch(n_tiles, most, TILE),
+                scratch(1 + d * (d + 1) * (1 + has_own) + 2 * n_moments, size),
+            )
             for k in range(n_tiles):
                 segment, t = batch.segments[k], batch.tiles[k]
                 fill_inputs(segment, t, parameters, work.indices[k], work.shared[k])
@@ -104,18 +110,26 @@ class PanelIntegral(CompiledLikelihood):
                 fill(of_groups[j], 0.0)
             centre, axes, v, origin = scratch(d, size), scratch(d, d, size), scratch(d, size), scratch(d, size)
             log_volume, level, terms, shares = scratch(size), scratch(size), scratch(size), scratch(size)
-            fill(log_volume, 0.0)
-            if not has_own:
-                _place(self, batch, work, centre, axes, log_volume)
+            poles = scratch(2, size)
+            _place(self, batch, work, parameters, centre, axes, poles, log_volume)
 
-            for q in range(len(self.own_nodes) if has_own else len(self.nodes)):
+            for q in range(len(self.own.nodes) if has_own else len(self.nodes)):
                 for e in range(d):
                     fill(v[e], 0.0)
-                    add_multiple(v[e], 1.0, self.own_nodes[q, e, first:] if has_own else centre[e])
-                    for f in range(0 if has_own else d):
-                        add_multiple(v[e], self.nodes[q, f], axes[e, f])
+                    add_multiple(v[e], 1.0, centre[e])
+                    for f in range(d):
+                        if has_own:
+                            add_product(size, v[e], self.own.nodes[q, f, first:], axes[e, f])
+                        else:
+                            add_multiple(v[e], self.nodes[q, f], axes[e, f])
+                fill(shares, 0.0)
+                add_multiple(shares, 1.0, log_volume)
+                if has_own:
+                    add_multiple(shares, 1.0, self.own.log_weights[q, first:])
+                elif self.over_span:
+                    onto_spans(poles, v[0], shares)
                 log_integrand(batch, work, v, terms)
-                add_multiple(terms, 1.0, self.own_log_weights[q, first:] if has_own else log_volume)
+                add_multiple(terms, 1.0, shares)
                 log_weight, n_above = (0.0 if has_own else self.log_weights[q]), 0
                 for g in range(size):
                     terms[g] = terms[g] + log_weight if terms[g] > -math.inf else -math.inf
@@ -137,6 +151,8 @@ class PanelIntegral(CompiledLikelihood):
                     for f in range(e + 1):
                         add_product(size, of_groups[1 + e * (d + 1) + f], by_effect, v[f])
                     add_multiple(of_groups[1 + e * (d + 1) + d], 1.0, by_effect)
+                if has_own:
+                    _add_frame_slopes(self.own, q, first, work, v, shares, of_groups[1 + d * (d + 1) :])
                 for e in range(n_moments):
                     for g in range(size):
                         origin[e, g] = origin[e, g] if q else work.effects[e, g]
@@ -170,6 +186,11 @@ class PanelIntegral(CompiledLikelihood):
                     gradient[positions[p]] += terms[g]
                     if len(scores):
                         scores[first + g, positions[p]] += terms[g]
+            if has_own:
+                for e in range(d):
+                    for g in range(size):
+                        of_groups[1 + d * (d + 1) + e * (d + 2), g] += of_groups[0, g] / axes[e, e, g]
+                chain_frames(self.own, first, of_groups[1 + d * (d + 1) :], gradient)
             for e in range(n_moments):
                 for g in range(size):
                     gap, square = of_groups[1 + d * (d + 1) + e, g], of_groups[1 + d * (d + 2) + e, g]
@@ -177,12 +198,36 @@ class PanelIntegral(CompiledLikelihood):
                     self.moments[1, e, first + g] = (
                         math.sqrt(max(square * of_groups[0, g] - gap * gap, 0.0)) / of_groups[0, g]
                     )
-        return total
+        return total + correction(self.own, parameters, gradient) if has_own else total
+
+
+@compiled
+def _add_frame_slopes(
+    rules: OwnRules, q: int, first: int, work: Workspace, v: Array, shares: Array, sums: Array
+) -> None:
+    """The workspace's slopes in u have been multiplied by the shares."""
+    d, size = v.shape
+    rise = scratch(size)
+    for e in range(d):
+        for g in range(size):
+            rise[g] = -shares[g] * v[e, g]
+        for later in range(e, d):
+            add_multiple(rise, work.root[later, e], work.by_effect[later])
+        for f in range(e + 1):
+            add_product(size, sums[e * (d + 1) + f], rise, rules.nodes[q, f, first:])
+        add_multiple(sums[e * (d + 1) + d], 1.0, rise)
 
 
 @compiled
 def _place(
-    integral: PanelIntegral, batch: Batch, work: Workspace, centre: Array, axes: Array, log_volume: Array
+    integral: PanelIntegral,
+    batch: Batch,
+    work: Workspace,
+    parameters: Array,
+    centre: Array,
+    axes: Array,
+    poles: Array,
+    log_volume: Array,
 ) -> None:
     d, size, first = len(centre), batch.n_groups, batch.first_group
     for e in range(d):
@@ -190,15 +235,18 @@ def _place(
             centre[e, g] = integral.centres[e, first + g]
             for f in range(d):
                 axes[e, f, g] = integral.axes[e, f, first + g]
-    if integral.searches:
+    if integral.has_own:
+        follow(integral.own, parameters, first, centre, axes)
+    elif integral.searches:
         find_modes(batch, work, centre, axes)
     for e in range(len(integral.found_centres)):
         for g in range(size):
             integral.found_centres[e, first + g] = centre[e, g]
             for f in range(d):
                 integral.found_axes[e, f, first + g] = axes[e, f, g]
-    if integral.over_span:
-        find_spans(batch, work, centre, axes[0, 0])
+    if integral.over_span and not integral.has_own:
+        find_spans(batch, work, centre, axes[0, 0], poles)
+    fill(log_volume, 0.0)
     for e in range(d):
         for g in range(size):
             log_volume[g] += log(axes[e, e, g])

@@ -24,19 +24,23 @@ Up to three effects get adaptive quadrature, and more get quasi-random points. T
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from bayes_ldv._numerics.compiler import Array, Indices
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel.batches import Layout
 from bayes_ldv._numerics.panel.effects import Covariance, Effect
 from bayes_ldv._numerics.panel.integral import PanelIntegral
-from bayes_ldv._numerics.panel.rules import QUASI_RANDOM, SPAN, Rule, nodes_and_weights, rotations
+from bayes_ldv._numerics.panel.rules import HERMITE, QUASI_RANDOM, SPAN, Rule, nodes_and_weights, rotations
+from bayes_ldv._numerics.panel.tailoring import OwnRules, Posteriors
 from bayes_ldv._numerics.tiles import Segment
+
+_ROUGH_NODES = 3
 
 
 class PanelLikelihood(Likelihood):
@@ -117,6 +121,56 @@ class PanelLikelihood(Likelihood):
         moments = np.empty((2, *self.compiled.centres.shape))
         self._varied(moments=moments, searches=True)(parameters)
         return moments
+
+    def posterior(self, parameters: Array) -> tuple[Array, Array]:
+        """By node: each group's v, where u = root @ v, and its probability given the group's data."""
+        nodes, terms = self._terms(parameters)
+        return nodes, softmax(terms, axis=0)
+
+    def tailored(self, parameters: Array, moves: Array, counts: Sequence[int]) -> Iterator[Self]:
+        """For a sampler: the same sum and gradient near these parameters, from each count of nodes along each axis.
+
+        The columns of `moves` are typical changes of the parameters. These versions have no scores and no effects.
+        """
+        here, total = Posteriors(*self.posterior(parameters)), logsumexp(self._terms(parameters)[1], axis=0)
+        points, inverse = [parameters, *(parameters + move for move in (*moves.T, *-moves.T))], np.linalg.pinv(moves)
+        gradients, slopes = np.array([self(point)[1] for point in points]), np.empty(0)
+
+        def slope(at_ends: Array) -> Array:
+            return np.ascontiguousarray(np.tensordot(inverse, np.subtract(*np.split(at_ends, 2)) / 2, axes=(0, 0)))
+
+        for count in counts:
+            if self.rule.dimension == 1 or not slopes.size:
+                slopes = slope(np.array([Posteriors(*self.posterior(point)).frames(count) for point in points[1:]]))
+            nodes, log_shares = here.rules(count)
+            own = OwnRules(
+                nodes=nodes,
+                log_weights=np.zeros(log_shares.shape),
+                origin=parameters,
+                frames=here.frames(count),
+                slopes=slopes,
+                tilt=np.empty(0),
+                bend=np.empty((0, 0)),
+            )
+            with np.errstate(invalid="ignore"):
+                log_weights = np.ascontiguousarray(total + log_shares - self._varied(own=own)._terms(parameters)[1])
+                own = replace(own, log_weights=np.where(np.isfinite(log_weights), log_weights, -np.inf))
+                lacking = gradients - [self._varied(own=own)(point)[1] for point in points]
+                bend = slope(lacking[1:])
+            # A cubic error shifts the mean as the average gradient does, and not as that at the centre.
+            tilt = lacking[0] + (lacking[1:] - lacking[0]).sum(axis=0) / 2
+            yield self._varied(own=replace(own, tilt=tilt, bend=(bend + bend.T) / 2), searches=False)
+
+    def roughly(self, parameters: Array) -> Self:
+        """A quick and smooth version, on a few nodes that stay where these parameters put them."""
+        count = _ROUGH_NODES if self.rule.kind == HERMITE else Rule.coarsest(self.rule.dimension).count
+        return self.with_nodes(count).centred(parameters)._varied(searches=not self.n_nodes)
+
+    def _terms(self, parameters: Array) -> tuple[Array, Array]:
+        count = len((self.compiled.own or self.compiled).nodes)
+        nodes, terms = np.empty((count, *self.compiled.centres.shape)), np.empty((count, self.n_units))
+        self._varied(found_nodes=nodes, found_terms=terms)(parameters)
+        return nodes, terms
 
 
 def _entries(rule: Rule) -> dict[str, Any]:

@@ -6,6 +6,7 @@ They are centred at the mode of the integrand and scaled by its curvature there 
 import math
 
 from bayes_ldv._numerics.compiler import Array, compiled, integer_scratch, scratch
+from bayes_ldv._numerics.elementary import exp, log
 from bayes_ldv._numerics.panel.batches import Batch, Workspace, add_multiple, fill, log_integrand
 
 _MOST_STEPS = 200
@@ -13,7 +14,9 @@ _MOST_STEPS = 200
 _CLOSE_ENOUGH = 0.1
 _NUDGE = 1e-3
 # A span ends where the log integrand has fallen by this much. The effect's own density takes it there within the reach.
-_FALL, _REACH, _BISECTIONS = 23.0, 7.5, 7
+_FALL, _REACH, _BISECTIONS, _POLISHES = 23.0, 7.5, 7, 4
+# The nodes crowd towards a point beyond each end, by as far as the log integrand would fall this much at its slope.
+_OVERHANG = 27.0
 
 
 @compiled
@@ -97,28 +100,45 @@ def find_modes(batch: Batch, work: Workspace, centre: Array, axes: Array) -> Non
 
 
 @compiled
-def find_spans(batch: Batch, work: Workspace, centre: Array, spread: Array) -> None:
-    """For one effect: replace each mode and spread by the middle and half the width of the span that matters."""
+def find_spans(batch: Batch, work: Workspace, centre: Array, spread: Array, poles: Array) -> None:
+    """For one effect, the span in which the integrand matters, as v = low + (high - low) / (1 + exp(-t)).
+
+    `poles` get low and high, and each mode and spread become the middle and half the width of the span in t. Even
+    steps in t crowd towards an end as its slope is steep, so a cliff there costs only the log of its steepness.
+    """
     size, mode = len(spread), centre[0]
-    top, height, v, reach = scratch(size), scratch(size), scratch(1, size), scratch(2, size)
-    near, far, near_fall, far_fall = scratch(size), scratch(size), scratch(size), scratch(size)
+    top, height, v, ends = scratch(size), scratch(size), scratch(1, size), scratch(2, size)
+    near, far = scratch(size), scratch(size)
     log_integrand(batch, work, centre, top)
     for side in range(2):
+        sign = 2.0 * side - 1.0
         for g in range(size):
-            near[g], far[g], near_fall[g], far_fall[g] = 0.5 * spread[g], _REACH, 0.125, 0.5 * _REACH * _REACH
-        for _ in range(_BISECTIONS):
+            near[g], far[g] = 0.5 * spread[g], _REACH
+        for step in range(_BISECTIONS + _POLISHES):
             for g in range(size):
-                v[0, g] = mode[g] + (2 * side - 1) * math.sqrt(near[g] * far[g])
+                v[0, g] = mode[g] + sign * (math.sqrt(near[g] * far[g]) if step < _BISECTIONS else far[g])
             log_integrand(batch, work, v, height)
             for g in range(size):
-                fall = top[g] - height[g]
-                if fall < _FALL:
-                    near[g], near_fall[g] = abs(v[0, g] - mode[g]), fall
-                else:
-                    far[g], far_fall[g] = abs(v[0, g] - mode[g]), fall if fall == fall else math.inf
-        for g in range(size):
-            # Never short of the far end, and with no jump as the parameters move the answer to the next interval.
-            share = (_FALL - near_fall[g]) / (far_fall[g] - near_fall[g])
-            reach[side, g] = far[g] * (far[g] / near[g]) ** share
+                excess, distance = top[g] - height[g] - _FALL, abs(v[0, g] - mode[g])
+                if step < _BISECTIONS:
+                    near[g], far[g] = (distance, far[g]) if excess < 0.0 else (near[g], distance)
+                    continue
+                # Newton's method, which stays outside the span where the log integrand is concave.
+                slope = sign * (v[0, g] - work.root[0, 0] * work.by_effect[0, g])
+                slope = slope if 1.0 < slope < math.inf else 1.0
+                far[g] = max(distance - excess / slope, near[g]) if 0.0 < excess < math.inf else distance
+                ends[side, g] = mode[g] + sign * far[g]
+                poles[side, g] = ends[side, g] + sign * _OVERHANG / slope
     for g in range(size):
-        mode[g], spread[g] = mode[g] + 0.5 * (reach[1, g] - reach[0, g]), 0.5 * (reach[1, g] + reach[0, g])
+        first = math.log((ends[0, g] - poles[0, g]) / (poles[1, g] - ends[0, g]))
+        last = math.log((ends[1, g] - poles[0, g]) / (poles[1, g] - ends[1, g]))
+        mode[g], spread[g] = 0.5 * (first + last), 0.5 * (last - first)
+
+
+@compiled
+def onto_spans(poles: Array, v: Array, log_slopes: Array) -> None:
+    """Turn t into v, and add the log of dv / dt."""
+    for g in range(len(v)):
+        odds, width = exp(-v[g]), poles[1, g] - poles[0, g]
+        v[g] = poles[0, g] + width / (1.0 + odds)
+        log_slopes[g] += log(width * odds / ((1.0 + odds) * (1.0 + odds)))

@@ -40,7 +40,7 @@ class Rule:
     def kind(self) -> str:
         """Where the effect dwarfs the error, a group whose outcome never changes has an integrand with a cliff.
 
-        The Gauss-Hermite nodes that this needs grow as sigma_u squared, and those of a rule over its span as sigma_u.
+        The Gauss-Hermite nodes that this needs grow as sigma_u squared, and those of a rule over its span as its log.
         """
         if not self.count or self.dimension not in _LADDERS:
             return QUASI_RANDOM if self.count else CLOSED
