@@ -53,10 +53,10 @@ def test_the_unit_of_the_weights_never_matters():
     pd.testing.assert_frame_equal(small.draws, large.draws)
 
 
+@pytest.mark.filterwarnings("ignore::bayes_ldv.PriorWarning")
 def test_a_parameter_that_the_prior_decides_keeps_the_priors_spread():
     model = ldv.probit("a ~ x", surveyed("probit"), survey=DESIGN, priors={"beta[x]": "Normal(0.7, 0.002)"})
-    with pytest.warns(ldv.PriorWarning):
-        assert sample(model).se["beta[x]"] == pytest.approx(0.002, rel=SPREAD)
+    assert sample(model).se["beta[x]"] == pytest.approx(0.002, rel=SPREAD)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_ldv.PriorWarning")

@@ -258,7 +258,7 @@ def _strain_direction(target: Target) -> Array:
 def _with_enough_nodes(target: Target, points: Array, tolerance: float) -> tuple[Target, bool]:
     """A constant error in the log-likelihood leaves the posterior as it is, so only its variation counts."""
     likelihood, space = target.likelihood, target.space
-    if not isinstance(likelihood, PanelLikelihood):
+    if not isinstance(likelihood, PanelLikelihood) or not likelihood.n_nodes:
         return target, True
     at = [space.parameters.for_kernels(theta) for theta in space.theta(points)]
     likelihood = likelihood.centred(at[1])
