@@ -107,3 +107,11 @@ def test_other_refusals():
         model.two_step()
     with pytest.raises(ldv.SpecificationError, match="between -inf and -1"):
         model.mle(fix={"theta": 2})
+
+
+@pytest.mark.parametrize("name", ["frank", "gumbel270", "joe180"])
+def test_many_rows_are_interpolated_as_accurately(name):
+    model, params = switching(name, regressors(100))
+    frame = pd.DataFrame({"x": 0.0, "z": np.linspace(-5, 5, 401)})
+    few = predicted(model, params, frame[3::57], "conditional")
+    assert_allclose(predicted(model, params, frame, "conditional")[3::57], few, atol=1e-6)

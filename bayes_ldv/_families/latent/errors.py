@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -28,6 +28,8 @@ _NU_PRIOR = Univariate("Gamma", {"alpha": 2, "beta": 0.1}, shift=2)
 _FIRST_NU, _LARGEST_NU = 10.0, 1e8
 # A start has at least this much of the only sign that a copula allows, since the slope vanishes at independence.
 _WEAKEST_START = 0.1
+# The mean given selection is as smooth as a Mills ratio, so a grid this much coarser than the usual one serves.
+_COARSER = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,22 +98,20 @@ class NormalErrors:
             return parts
         whole = np.zeros_like(parts)
         if len(event.rules) > 1:
-            whole[0] = self._integrated(theta, event, outcome, margin, parts.sum(axis=0), _REACH)
+            whole[0] = self._integrated(theta, event, outcome, margin, parts.sum(axis=0))
             return whole
 
         def at(indices: Array) -> Array:
             own = Event(event.rules, event.holds, indices[None])
             centres = self.mean_parts(theta, own, outcome, Margin(), self.log_probability(theta, own)[1])[0]
-            return self._integrated(theta, own, outcome, margin, centres, _REACH)
+            return self._integrated(theta, own, outcome, margin, centres)
 
         whole[0] = tabulated(at, event.indices[0])
         return whole
 
-    def _integrated(
-        self, theta: Array, event: Event, outcome: int, margin: Margin, centres: Array, reach: Array | float
-    ) -> Array:
+    def _integrated(self, theta: Array, event: Event, outcome: int, margin: Margin, centres: Array) -> Array:
         kernel, shared = self.kernel((*event.seen, EXACT), [*event.rules, outcome])
-        ranges, means = np.array([centres - reach, centres + reach]), np.empty(len(centres))
+        ranges, means = np.array([centres - _REACH, centres + _REACH]), np.empty(len(centres))
         conditional_mean(kernel, theta[shared], np.ascontiguousarray(event.limits), ranges, *margin.shape(theta), means)
         return means
 
@@ -170,13 +170,18 @@ class CopulaErrors(NormalErrors):
         return np.array([rule, *(self.copula.outcome_scores(own, rule, shocks) for own in theta[self.thetas])])
 
     def mean_parts(self, theta: Array, event: Event, outcome: int, margin: Margin, ratios: Array) -> Array:
-        def at(indices: Array) -> Array:
-            own = Event(event.rules, event.holds, indices[None])
-            # The score's density, given the event, is at most the normal's over the event's probability.
-            reach = np.hypot(np.minimum(own.limits[0], 0), _REACH)
-            return self._integrated(theta, own, outcome, margin, np.zeros(len(indices)), reach)
+        kernel, shared = self.kernel((*event.seen, EXACT), [0, outcome])
+        means = partial(_copula_means, kernel, float(theta[shared[0]]), margin.shape(theta))
+        return tabulated(lambda places: means(tuple(_COARSER * places)), event.limits[0] / _COARSER)[None]
 
-        return tabulated(at, event.indices[0])[None]
+
+@lru_cache(maxsize=64)
+def _copula_means(kernel: Kernel, theta: float, shape: tuple[float, float], limits: tuple[float, ...]) -> Array:
+    """Effects ask for the same table several times in each draw, since no coefficient moves it."""
+    # The score's density, given the event, is at most the normal's over the event's probability.
+    reach, means = np.hypot(np.minimum(limits, 0), _REACH), np.empty(len(limits))
+    conditional_mean(kernel, np.array([theta]), np.array([limits]), np.array([-reach, reach]), *shape, means)
+    return means
 
 
 def _sign(seen: int) -> float:
