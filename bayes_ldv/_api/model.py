@@ -183,6 +183,7 @@ class Model:
         tune: int | None = None,
         target_accept: float | None = None,
         cores: int | None = None,
+        sampler: str = "nuts",
         check: bool = True,
     ) -> "Posterior[Model]":
         """The posterior, by NUTS. It checks R-hat, effective sample sizes and divergences, and warns if they fail.
@@ -198,16 +199,19 @@ class Model:
         tune
             Tuning steps for each chain. 200 by default, and more in a retry.
         target_accept
-            By default 0.8, and a run that diverges or mixes badly is repeated at 0.95 and then 0.995. A value given
-            here is used as it is.
+            By default 0.8, and a run that diverges is repeated at 0.95 and then 0.995, and one that mixes slowly is
+            continued. A value given here is used as it is.
         cores
             How many chains run at once. It does not change the draws.
+        sampler
+            ``'importance'`` is many times faster on large data: Pareto-smoothed importance sampling, resampled to
+            `chains` times `draws`. Where its Pareto k or its effective sample size is poor, it says so and runs NUTS.
         check
             Whether to test normal errors, and to warn if the data reject them and the answer depends on them.
         """
         from bayes_ldv._inference.posterior.sampling import SamplerOptions, sample_posterior
 
-        options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores)
+        options = SamplerOptions(draws, chains, seed, progress, tune, target_accept, cores, sampler)
         return self._announce(sample_posterior(self._family, self._prior, options), check=check)
 
     def profile(self, parameter: str | None = None, level: float = 0.95) -> Profile:

@@ -87,7 +87,7 @@ def _complete_freedom(result: Result) -> float:
 def merged_diagnostics(each: Sequence[dict[str, Array]]) -> dict[str, Array]:
     """Each imputation's chains are checked on their own, since those of different imputations should disagree."""
     stacked = {name: np.array([own[name] for own in each]) for name in each[0]}
-    return {name: values.max(axis=0) if name == "r_hat" else values.sum(axis=0) for name, values in stacked.items()}
+    return {name: np.fmax.reduce(values) if name == "r_hat" else values.sum(axis=0) for name, values in stacked.items()}
 
 
 def _mixed(estimates: Sequence[Estimate]) -> Estimate:

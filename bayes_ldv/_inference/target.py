@@ -69,6 +69,9 @@ class Target:
         self._last = z.tobytes()
         return self.run(self._density.evaluate, z, gradient) + self.likelihood.constant, gradient
 
+    def without_likelihood(self, z: Array) -> float:
+        return self.run(self._linearised.evaluate, z, np.empty(len(z)))
+
     def information(self, z: Array) -> Array:
         if z.tobytes() != self._last:
             self(z)

@@ -162,6 +162,8 @@ def coefficient_grid(table: pd.DataFrame, status: Sequence[str], level: float) -
         "fmi": ("fmi", lambda value: fixed(value, 2)),
     }
     shown = {name: column for name, column in columns.items() if name in table}
+    if is_posterior and table["r_hat"].isna().all():
+        del shown["r_hat"]
     rows = [[label, *(write(row[name]) for name, (_, write) in shown.items())] for label, row in table.iterrows()]
     for row, own in zip(rows, status, strict=True):
         row[2] = row[2] if own in (ESTIMATED, DERIVED) else f"({own})"

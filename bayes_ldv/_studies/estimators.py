@@ -43,7 +43,7 @@ def named_estimators(given: Any) -> dict[str, Estimator]:
     return {str(name): entry for name, entry in given.items()}
 
 
-def posterior(family: Family, prior: Prior, seed: int, **options: int) -> Estimate:
+def posterior(family: Family, prior: Prior, seed: int, **options: Any) -> Estimate:
     """On one core, since the study's workers fill the others."""
     from bayes_ldv._inference.posterior.sampling import SamplerOptions, sample_posterior
 

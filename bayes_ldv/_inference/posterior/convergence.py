@@ -11,6 +11,8 @@ from bayes_ldv._numerics.compiler import Array
 # The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+# Chains that come this close would pass if they were a few times longer.
+_NEAR_R_HAT, _NEAR_ESS = 1.03, 150
 
 
 def diagnose(draws: Array) -> dict[str, Array]:
@@ -49,6 +51,11 @@ class Checks:
     @property
     def mixes_badly(self) -> bool:
         return bool(self._r_hat.max() > MAX_R_HAT or self.ess.min() < MIN_ESS)
+
+    @property
+    def just_misses(self) -> bool:
+        is_near = self._r_hat.max() <= _NEAR_R_HAT and self.ess.min() >= _NEAR_ESS
+        return bool(self.mixes_badly and is_near and not self.divergences)
 
     def failures(self) -> list[str]:
         failures = []

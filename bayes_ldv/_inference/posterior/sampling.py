@@ -1,4 +1,4 @@
-"""The posterior by NUTS: find the modes, sample in coordinates that make them round, check, and retry if need be."""
+"""The posterior: find the modes, sample in coordinates that make them round, check, and go on or retry if need be."""
 
 import secrets
 from dataclasses import dataclass, replace
@@ -7,13 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ldv._errors import ConvergenceWarning, MultipleModesWarning, SpecificationError, listing
+from bayes_ldv._errors import (
+    ConvergenceWarning,
+    LdvWarning,
+    MultipleModesWarning,
+    SpecificationError,
+    listing,
+    suggestion,
+)
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Mode, Note
 from bayes_ldv._families.mills import compress
+from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit
 from bayes_ldv._inference.parameter_status import prior_influence
 from bayes_ldv._inference.posterior.convergence import MIN_ESS, Checks, diagnose
+from bayes_ldv._inference.posterior.importance import ResampledChecks, importance_sample, suggest_if_nuts_is_long
 from bayes_ldv._inference.posterior.nuts import run_nuts
 from bayes_ldv._inference.posterior.preconditioning import (
     FoldedTarget,
@@ -26,8 +35,10 @@ from bayes_ldv._inference.posterior.quadrature import StandIns
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.survey.pseudo_posterior import corrected
 from bayes_ldv._inference.target import Target
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, compile_ahead
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+from bayes_ldv._numerics.target.multimodal_density import FoldedDensity
+from bayes_ldv._numerics.target.prior import PriorDensity
 from bayes_ldv._numerics.threads import one_blas_thread
 
 # (tuning steps, target acceptance), from bold to careful. From the Laplace approximation, little tuning is needed.
@@ -38,6 +49,7 @@ _STRAY_DIVERGENCES = 1e-3
 _MOST_ATTEMPTS = 6
 # A run that mixes badly is repeated longer and thinned, so that about this share of its draws is effective.
 _EFFICIENCY, _LEAST_THINNING, _MOST_THINNING = 0.4, 3, 8
+_SAMPLERS = ("nuts", "importance")
 _NOTABLE_MASS = 0.01
 # The quadrature's error in the log-likelihood may vary by this much over the posterior.
 _QUADRATURE_RANGE = 0.15
@@ -54,8 +66,14 @@ class SamplerOptions:
     tune: int | None = None
     target_accept: float | None = None
     cores: int | None = None
+    sampler: str = "nuts"
 
     def __post_init__(self) -> None:
+        if self.sampler not in _SAMPLERS:
+            raise SpecificationError(f"There is no sampler {self.sampler!r}. {suggestion(self.sampler, _SAMPLERS)}")
+        for name in ("tune", "target_accept"):
+            if self.sampler != "nuts" and getattr(self, name) is not None:
+                raise SpecificationError(f"{name}= is for NUTS, and not for sampler={self.sampler!r}. Leave one out.")
         for name, least in {"draws": 8, "chains": 1, "seed": 0, "tune": 10, "cores": 1}.items():
             value: Any = getattr(self, name)
             optional = value is None and name not in ("draws", "chains")
@@ -79,12 +97,13 @@ class _Run:
     draws: Array
     diagnostics: dict[str, Array]
     checks: Checks
-    largest_step: float | None = None
+    description: str
 
 
 @one_blas_thread()
 def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> Estimate:
     seed = secrets.randbelow(2**31) if options.seed is None else int(options.seed)
+    compile_ahead(family.likelihood.compiled, PriorDensity.add, FoldedDensity.evaluate)
     anchor = family.start(plain_fit)
     landscape = explore(family, prior, anchor=anchor, jacobian=True)
     normals = laplace_approximations(landscape)
@@ -93,13 +112,29 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     _require_proper_posterior(prior, ml)
     # Several modes, or a likelihood with no interior maximum, nearly always diverge at the boldest setting.
     is_awkward = len(normals) > 1 or ml.has(SEPARATED).any()
-    peaks, normals = [normal.centre for normal in normals], with_funnel_map(landscape.target, normals)
-    run, settled = _run_until_sound(landscape.target, normals, replace(options, seed=seed), int(is_awkward))
+    target, peaks, options = landscape.target, [normal.centre for normal in normals], replace(options, seed=seed)
+    found: tuple[_Run, bool] | str | None = None
+    notes = []
+    if options.sampler == "nuts":
+        transitions = options.chains * (options.draws + (options.tune or _CAUTION[0][0]))
+        suggest_if_nuts_is_long(target, peaks[0], transitions, options.cores or options.chains)
+    elif ml.has(SEPARATED).any():
+        found = "the likelihood has no maximum (separation)"
+    else:
+        found = _by_importance(target, normals, options)
+    if isinstance(found, str):
+        text = f"Importance sampling does not suit this posterior, since {found}. These draws are from NUTS instead."
+        notes.append(Note(LdvWarning, text))
+    if not isinstance(found, tuple):
+        found = _run_until_sound(
+            target, with_funnel_map(target, normals), replace(options, sampler="nuts"), int(is_awkward)
+        )
+    run, settled = found
 
     thetas = run.draws.reshape(len(run.z), -1)
     mean, modes, settings = thetas.mean(axis=0), _modes(run), run.settings
     root = compress((thetas - mean).T / np.sqrt(len(thetas) - 1))
-    notes = run.checks.notes() + _mode_notes(family, modes) + family.review_draws(thetas)
+    notes += run.checks.notes() + _mode_notes(family, modes) + family.review_draws(thetas)
     if not settled:
         text = (
             "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on "
@@ -108,12 +143,6 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
         notes.append(Note(ConvergenceWarning, text))
     if not prior.is_flat:
         notes += _prior_notes(family, prior, anchor, mode, np.linalg.norm(root, axis=1), ml)
-    thinned = f" (one in {settings['thin']} kept)" * (settings["thin"] > 1)
-    limited = f", steps of at most {run.largest_step:.2g}" if run.largest_step else ""
-    sampler = (
-        f"NUTS, {options.chains} chains of {options.draws:,} draws{thinned} after {settings['tune']} tuning, "
-        f"target acceptance {settings['target_accept']}{limited}, seed {seed}"
-    )
     estimate = Estimate(
         "posterior",
         family.parameters.labels,
@@ -124,7 +153,7 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
         converged=settled and not run.checks.failures(),
         covariance="posterior standard deviation",
         notes=notes,
-        facts={"Sampler": sampler, "Convergence": run.checks.verdict()},
+        facts={"Sampler": f"{run.description}, seed {seed}", "Convergence": run.checks.verdict()},
         other_modes=modes[1:],
         nodes=getattr(run.target.likelihood, "n_nodes", None),
         draws=run.draws,
@@ -143,9 +172,7 @@ def _run_until_sound(
 ) -> tuple[_Run, bool]:
     """Answer divergences with smaller steps, slow mixing with thinning, and quadrature error with more nodes."""
     rng, thin, largest_step = np.random.default_rng(options.seed), 1, None
-    strain = _strain_direction(target)
-    widest = normals[0].root @ (normals[0].root.T @ strain) / np.linalg.norm(normals[0].root.T @ strain)
-    extremes = normals[0].centre + np.outer([-2.5, 0, 2.5], widest)
+    extremes = _expected_extremes(target, normals[0])
     stand_ins = None
     for _ in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
@@ -155,14 +182,14 @@ def _run_until_sound(
         settings = replace(options, tune=options.tune or tune, target_accept=target_accept)
         is_round = len(normals) == 1 and not normals[0].funnel
         stand_ins = stand_ins or StandIns(target, normals[0].centre, normals[0].root, rng, usable=is_round)
-        run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step)
-        extremes = run.z[np.argsort(run.z @ strain)[[len(run.z) // 50, len(run.z) // 2, -1 - len(run.z) // 50]]]
+        run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step, options.target_accept is None)
+        extremes = _extremes(target, run.z)
         finer, settled = _with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
         if again or stand_ins.failed(run.z):
             stand_ins, again = None if again else stand_ins, True
         target, settled = finer, settled and not again
-        may_adapt = options.target_accept is None
+        may_adapt, thin = options.target_accept is None, run.settings["thin"]
         if may_adapt and run.checks.divergences and caution < len(_CAUTION) - 1:
             caution, again = caution + 1, True
         elif may_adapt and 0 < run.checks.divergences <= max(2, _STRAY_DIVERGENCES * len(run.z) * thin):
@@ -183,42 +210,88 @@ def _run(
     options: SamplerOptions,
     thin: int,
     rng: np.random.Generator,
-    largest_step: float | None = None,
+    largest_step: float | None,
+    may_continue: bool,
 ) -> _Run:
+    """Chains that only just miss a check go on from where they are, and are thinned to the draws asked for."""
     folded, parameters = FoldedTarget(target, normals), target.space.parameters
     settings: dict[str, Any] = {name: int(getattr(options, name)) for name in ("draws", "chains", "tune")}
     settings["target_accept"] = options.target_accept
-    x, statistics = run_nuts(
-        folded,
-        **settings | {"draws": settings["draws"] * thin},
-        largest_step=largest_step,
-        maxdepth=_PANEL_TREE_DEPTH if isinstance(target.likelihood, PanelLikelihood) else _TREE_DEPTH,
-        cores=options.cores,
-        seed=int(rng.integers(2**63)),
-        progress_bar=options.progress,
+
+    def advance(times: int, starts: Array | None) -> tuple[Array, dict[str, np.ndarray]]:
+        return run_nuts(
+            folded,
+            **settings | {"draws": settings["draws"] * times},
+            starts=starts,
+            largest_step=largest_step,
+            maxdepth=_PANEL_TREE_DEPTH if isinstance(target.likelihood, PanelLikelihood) else _TREE_DEPTH,
+            cores=options.cores,
+            seed=int(rng.integers(2**63)),
+            progress_bar=options.progress,
+        )
+
+    x, statistics = advance(thin, None)
+    while True:
+        # A divergence counts even in a draw that is not kept.
+        diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
+        kept = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
+        z, mode_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
+        thetas = target.space.theta(normals[0].funnel.z(z) if normals[0].funnel else z)
+        draws = thetas.reshape(options.chains, options.draws, -1)
+        diagnostics = diagnose(draws)
+        checks = Checks(*_shown(parameters, diagnostics), kept)
+        more = min(thin, _MOST_THINNING - thin)
+        if not (may_continue and more and checks.just_misses and len(z) > 2 * MIN_ESS):
+            break
+        further, added = advance(more, x[:, -1])
+        x, thin = np.concatenate([x, further], axis=1), thin + more
+        statistics = {name: np.hstack([values, added[name]]) for name, values in statistics.items()}
+    thinned = f" (one in {thin} kept)" * (thin > 1)
+    limited = f", steps of at most {largest_step:.2g}" if largest_step else ""
+    description = (
+        f"NUTS, {options.chains} chains of {options.draws:,} draws{thinned} after {options.tune} tuning, "
+        f"target acceptance {options.target_accept}{limited}"
     )
-    # A divergence counts even in a draw that is not kept.
-    diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
-    statistics = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
-    z, mode_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
-    draws = target.space.theta(normals[0].funnel.z(z) if normals[0].funnel else z).reshape(
-        options.chains, options.draws, -1
+    settings |= {"thin": thin, "seed": options.seed}
+    return _Run(target, normals, settings, z, mode_of_draw, draws, diagnostics, checks, description)
+
+
+def _by_importance(
+    target: Target, normals: list[NormalApproximation], options: SamplerOptions
+) -> tuple[_Run, bool] | str:
+    """The run and whether its quadrature settled, or why there is none."""
+    rng, parameters = np.random.default_rng(options.seed), target.space.parameters
+    count = options.chains * options.draws
+    target, _ = _with_enough_nodes(target, _expected_extremes(target, normals[0]), _QUADRATURE_RANGE / 3)
+    stand_ins = StandIns(target, normals[0].centre, normals[0].root, rng, usable=len(normals) == 1)
+    while True:
+        used = stand_ins.on(target)
+        points = importance_sample(used, normals, count, rng, cores=options.cores, progress=options.progress)
+        if not points.is_sound:
+            return points.shortcoming
+        if not stand_ins.failed(points.z[kept := points.resampled(count, rng)]):
+            break
+    z, shape = points.z[kept], (options.chains, options.draws)
+    finer, settled = _with_enough_nodes(target, _extremes(target, z), _QUADRATURE_RANGE)
+    if getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0):
+        return "it reaches where the quadrature over the group effects needs more nodes"
+    diagnostics = ResampledChecks.diagnose(kept, len(parameters))
+    statistics = {"lp": points.log_density[kept].reshape(shape)}
+    checks = ResampledChecks(*_shown(parameters, diagnostics), statistics, points.pareto_k)
+    settings: dict[str, Any] = {"sampler": options.sampler, "draws": int(options.draws), "chains": int(options.chains)}
+    settings |= {"seed": options.seed, "pareto_k": points.pareto_k, "ess": points.ess}
+    description = (
+        f"Pareto-smoothed importance sampling, {count:,} draws resampled from {len(points.z):,} points of a Student t "
+        f"with {points.degrees_of_freedom} df"
     )
-    diagnostics, shown = diagnose(draws), np.setdiff1d(np.arange(len(parameters)), parameters.hidden)
-    checks = Checks(
-        [parameters.labels[k] for k in shown], {name: by[shown] for name, by in diagnostics.items()}, statistics
-    )
-    return _Run(
-        target,
-        normals,
-        settings | {"thin": thin, "seed": options.seed},
-        z,
-        mode_of_draw,
-        draws,
-        diagnostics,
-        checks,
-        largest_step,
-    )
+    draws = target.space.theta(z).reshape(*shape, -1)
+    run = _Run(used, normals, settings, z, points.mode_of_point[kept], draws, diagnostics, checks, description)
+    return run, settled
+
+
+def _shown(parameters: Parameters, diagnostics: dict[str, Array]) -> tuple[list[str], dict[str, Array]]:
+    shown = np.setdiff1d(np.arange(len(parameters)), parameters.hidden)
+    return [parameters.labels[k] for k in shown], {name: by[shown] for name, by in diagnostics.items()}
 
 
 def _modes(run: _Run) -> list[Mode]:
@@ -253,6 +326,15 @@ def _strain_direction(target: Target) -> Array:
     if not parameters.may_be_zero.any():
         return np.ones(len(parameters))
     return np.select([parameters.may_be_zero, parameters.kinds == "positive"], [1.0, -1.0])
+
+
+def _expected_extremes(target: Target, normal: NormalApproximation) -> Array:
+    strain = normal.root.T @ _strain_direction(target)
+    return normal.centre + np.outer([-2.5, 0, 2.5], normal.root @ strain / np.linalg.norm(strain))
+
+
+def _extremes(target: Target, z: Array) -> Array:
+    return z[np.argsort(z @ _strain_direction(target))[[len(z) // 50, len(z) // 2, -1 - len(z) // 50]]]
 
 
 def _with_enough_nodes(target: Target, points: Array, tolerance: float) -> tuple[Target, bool]:

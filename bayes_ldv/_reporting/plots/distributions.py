@@ -76,6 +76,11 @@ def plot_correlations(result: Result, level: float) -> Figure:
 def plot_trace(result: Result, positions: list[int]) -> Figure:
     estimate = result.estimate
     assert estimate.draws is not None
+    if "diverging" not in estimate.sample_stats:
+        raise SpecificationError(
+            "plot_trace() needs chains, and sampler='importance' has none. Its checks, Pareto k and the effective "
+            "sample size, are in the summary."
+        )
     figure, axes = panels(2 * len(positions), 2, (4.2, 1.35))
     diverged = np.nonzero(estimate.sample_stats["diverging"])
     for left, right, position in zip(axes[::2], axes[1::2], positions, strict=True):
