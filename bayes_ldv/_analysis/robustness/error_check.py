@@ -181,13 +181,13 @@ def _selection_changes(normal: Result, wide: Result) -> tuple[list[str], list[st
 
 
 def _slope_changes(normal: Result, wide: Result) -> tuple[list[str], list[str]]:
-    """Both answers, for the slopes that move by more than the normal fit's standard error."""
+    """Both answers, for the slopes that move by more than the normal fit's standard error, the outcomes' first."""
     labels, estimates = slope_labels(normal.family), (normal.estimate, wide.estimate)
     places = [[estimate.labels.index(label) for label in labels] for estimate in estimates]
     values = [estimate.reported[own] for estimate, own in zip(estimates, places, strict=True)]
     errors = [estimate.se[own] for estimate, own in zip(estimates, places, strict=True)]
     moves = np.nan_to_num(np.abs(values[1] - values[0]) / errors[0])
-    moved = [k for k in np.argsort(-moves) if moves[k] > 1]
+    moved = sorted(np.flatnonzero(moves > 1).tolist(), key=lambda k: (not labels[k].startswith("beta"), -moves[k]))
     before, after = (
         [f"{labels[k]} = {value[k]:.4g} (se {se[k]:.2g})" for k in sorted(moved[:_SLOPES_SHOWN])]
         for value, se in zip(values, errors, strict=True)

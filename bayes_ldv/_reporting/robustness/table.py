@@ -82,7 +82,7 @@ def comparison_parts(comparison: Comparison) -> list[Part]:
 
 def _key(comparison: Comparison) -> list[str]:
     keys = {
-        "aic": "* Supported: within 10 of the lowest AIC.",
+        "aic": "* Supported: within 10 of the lowest AIC, after a charge for choosing a copula.",
         "elpd": "* Supported: within 5 of the highest elpd, by leave-one-out cross-validation.",
         "": "* Supported: by the score test of normal errors, since no likelihood can rank these fits.",
     }
