@@ -24,7 +24,7 @@ _KEYS = {
     "fit": ("estimators", "seed"),
     "two_step": ("order",),
     "mle": ("cov", "cluster", "fix", "start"),
-    "posterior": ("draws", "chains", "tune", "target_accept", "cores"),
+    "posterior": ("sampler", "draws", "chains", "tune", "target_accept", "cores"),
 }
 _MOST_BYTES = 1_000_000
 
