@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 from evidence import ROOT, machine, publish, table
 from problems import REFERENCE, Problem, reference
+
+import bayes_ldv as ldv
 
 # The fastest and slowest seconds reported for switchSelection on the reference fits, and the aims.
 PEER_SECONDS, LEAD, MOST_COST = (2.0, 4.0), 10, 3.0
@@ -34,7 +37,7 @@ def reference_fits() -> str:
         problem.model().mle()
         seconds = cpu_seconds(lambda problem=problem: problem.model().mle(), 3)
         lead = PEER_SECONDS[0] / seconds
-        rows.append([name, f"{len(problem.data):,}", f"{seconds:.3f}", f"{lead:.0f}", "yes" if lead >= LEAD else "no"])
+        rows.append([name, f"{len(problem.data):,}", f"{seconds:.3f}", f"{lead:.1f}", "yes" if lead >= LEAD else "no"])
     return table(["Case", "Rows", "CPU seconds", f"Lead on {PEER_SECONDS[0]:g} s", "Met"], rows)
 
 
@@ -81,9 +84,13 @@ def posteriors() -> str:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["fits", "posteriors"], help="one of the two tables")
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore", ldv.AssumptionWarning)
     fits = (
-        f"ML from the data frame, with the search for other maxima. The aim is a lead of {LEAD} on switchSelection, "
+        f"ML from the data frame, with the search for other maxima and the check of the errors' shape. The aim is a "
+        f"lead of {LEAD} on switchSelection, "
         f"which was reported to take {PEER_SECONDS[0]:g} to {PEER_SECONDS[1]:g} s for such fits on a busy machine. "
         "This script does not run it."
     )
@@ -91,7 +98,9 @@ def main() -> None:
         f"Default posteriors of two equations on {ROWS:,} simulated rows. The aim is at most {MOST_COST:g} times the "
         "cost of Heckman's."
     )
-    publish(ROOT / "docs" / "systems.md", "speed", [machine(), fits, reference_fits(), draws, posteriors()])
+    for name, words, measure in (("fits", fits, reference_fits), ("posteriors", draws, posteriors)):
+        if only in (None, name):
+            publish(ROOT / "docs" / "systems.md", name, [f"{words} {machine()}", measure()])
 
 
 if __name__ == "__main__":

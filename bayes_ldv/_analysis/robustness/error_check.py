@@ -144,9 +144,11 @@ def _by_ml(result: Result) -> Result:
 def _refit(ml: Result, variations: Variations, widest: Assumptions) -> _Wider | None:
     """If the widest model cannot be fitted, either half of it may still show whether the answer holds."""
     halves = [widest.with_one_spread(), replace(widest, given={})] if any(widest.spread.values()) else []
+    # Every fit waits for this, and a search along several correlations is long.
+    search = len(ml.family.searched()) < 2 or bool(ml.estimate.other_modes)
     for assumptions in (widest, *halves):
         try:
-            result = wider_fit(ml, variations.family(assumptions))
+            result = wider_fit(ml, variations.family(assumptions), search=search)
         except FAILURES:
             continue
         added = {

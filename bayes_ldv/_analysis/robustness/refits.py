@@ -11,10 +11,12 @@ import numpy as np
 from bayes_ldv._analysis.hypotheses.nested_tests import carried_over
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family
+from bayes_ldv._families.estimate import Estimate
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
 
 # What data or arithmetic can raise in a refit.
 FAILURES = (DataError, SpecificationError, ArithmeticError, np.linalg.LinAlgError, MemoryError)
@@ -66,7 +68,7 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def wider_fit(normal: Result, family: Family) -> Result:
+def wider_fit(normal: Result, family: Family, *, search: bool = True) -> Result:
     """ML with the covariance and fixed values of a fit that this family includes.
 
     It starts as the user's own call would, and from that fit if it then stops short of it.
@@ -74,9 +76,16 @@ def wider_fit(normal: Result, family: Family) -> Result:
     settings: dict[str, Any] = normal.estimate.settings
     held = family.parameters.partial(settings.get("fix", {}), "fix=")
     covariance = CovarianceChoice.of(family, normal.estimate)
-    found = maximum_likelihood(family, held, covariance=covariance)
+
+    def fit(anchor: Array | None) -> Estimate:
+        """Where many rows share a value the likelihood may have no top, and a search from there takes minutes."""
+        climbed = maximum_likelihood(family, held, anchor=anchor, covariance=covariance, search=False)
+        if not (search and climbed.converged and family.searched()):
+            return climbed
+        return maximum_likelihood(family, held, anchor=anchor, covariance=covariance)
+
+    found = fit(None)
     if not (found.converged and found.loglik > normal.estimate.loglik - _SAME_HEIGHT):
-        anchor = carried_over(normal.family, normal.theta, family)
-        second = maximum_likelihood(family, held, anchor=anchor, covariance=covariance)
+        second = fit(carried_over(normal.family, normal.theta, family))
         found = second if second.converged else found
     return Result(family, Prior(family.parameters, FLAT), replace(found, settings=settings))
