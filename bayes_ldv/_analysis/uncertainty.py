@@ -12,13 +12,14 @@ from scipy.special import ndtri
 
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.freedom import freedom, reach
+from bayes_ldv._analysis.interpolation import FEWEST_ROWS, interpolated
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, IdentificationWarning, listing, warn
 from bayes_ldv._families.estimate import BOUNDARY, SEPARATED, Estimate, standardised
 from bayes_ldv._families.links import Link
 from bayes_ldv._inference.imputations import between_imputations
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Array, Mask
+from bayes_ldv._numerics.compiler import Array, Indices, Mask
 from bayes_ldv._numerics.threads import one_blas_thread
 
 type Function = Callable[[Array], Array]
@@ -182,13 +183,23 @@ class Uncertainty:
         shared = self.result.estimate.loadings @ own.T
         return shared, np.sqrt(np.maximum((own**2).sum(axis=1) - (shared**2).sum(axis=0), 0))
 
-    def draws(self, function: Function, link: Link | None = None, own: Array | None = None) -> Array:
-        """A posterior's values, one draw a row. `own`, as in `delta`, is drawn too, given each draw's parameters."""
+    def draws(
+        self, function: Function, link: Link | None = None, own: Array | None = None, n_rows: int = 0, parts: int = 1
+    ) -> Array:
+        """A posterior's values, one draw a row, for an average of `n_rows` rows that makes up so many `parts`.
+
+        `own`, as in `delta`, is drawn too, given each draw's parameters.
+        """
         estimate, thetas = self.result.estimate, self.result.thetas
         assert thetas is not None
+
+        def compute(draws: Indices) -> Array:
+            each = self._bar.each(draws, len(draws) / len(thetas) * parts / self.parts)
+            return np.array([function(thetas[draw]) for draw in each], dtype=float)
+
         # Each draw's products are too short for BLAS threads, which only spin between them.
         with one_blas_thread():
-            values = np.array([function(theta) for theta in self.each(thetas)], dtype=float)
+            values = compute(np.arange(len(thetas))) if n_rows < FEWEST_ROWS else interpolated(compute, thetas)
         if own is None or estimate.loadings is None:
             return values
         (shared, rest), scores = self._split(own), standardised(estimate.root, (thetas - estimate.values).T)

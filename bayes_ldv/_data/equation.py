@@ -25,6 +25,7 @@ from bayes_ldv._numerics.tiles import FreeOffset
 
 # The column by which a frame's rows find their free offsets.
 SAMPLE_ROW = "row of the sample"
+_FEW_COLUMNS = 20
 
 
 class ShiftedParameters(np.ndarray):
@@ -217,6 +218,8 @@ class Terms:
         """x'beta plus the offsets, for any rows. With several rows of `positions`, the index has a row for each."""
         values = self.values_on(frame, lenient=lenient)
         design = values[:, : len(self.names)].T
+        if len(design) > _FEW_COLUMNS and not (used := _informative(design)).all():
+            design, positions = design[used], positions[..., used]
         offset = self._offset_of(frame, values) if self.has_offset else None
 
         def index(theta: Array) -> Array:
@@ -301,6 +304,14 @@ class Terms:
         alone = self._evaluate(self._evaluator.conformed(self._frame.iloc[rows]), len(rows))
         together = self.values.items()
         return [name for name, column in together if not np.allclose(alone[name], column[rows], rtol=1e-7, atol=1e-10)]
+
+
+def _informative(design: Array) -> Mask:
+    """Which columns, given as rows, add anything. With all rows at one level, most of a factor's are 0."""
+    # The first stays, to make NaN the rows that are NaN throughout.
+    used = ((design != 0) & ~np.isnan(design[0])).any(axis=1)
+    used[0] = True
+    return used
 
 
 def _stack(columns: list[Array], n_rows: int) -> Array:

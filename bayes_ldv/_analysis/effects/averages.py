@@ -20,10 +20,12 @@ from bayes_ldv._analysis.effects.evaluation_rows import (
     require_regressor,
 )
 from bayes_ldv._analysis.effects.index_slopes import IndexSlopes
+from bayes_ldv._analysis.effects.level_shifts import LevelShifts
 from bayes_ldv._analysis.effects.perturbations import Contrast, Number, changes_of
 from bayes_ldv._analysis.effects.predictions import Quantity, why_lacking
 from bayes_ldv._analysis.effects.sampling_variation import Average, through_means
 from bayes_ldv._analysis.effects.tabulation import tabulate
+from bayes_ldv._analysis.effects.tangents import Side, tangent
 from bayes_ldv._analysis.uncertainty import Function
 from bayes_ldv._data.frames import plain
 from bayes_ldv._data.given_columns import column_names
@@ -34,6 +36,8 @@ from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Mask
 
 _FORMS = {"dydx": "effect on", "eyex": "elasticity of", "eydx": "effect on log", "dyex": "effect of log x on"}
+
+type _Of = Callable[["Averages"], Average]
 
 
 class Averages:
@@ -66,16 +70,24 @@ class Averages:
     def averager(self) -> Function:
         return self.population.averager(self.usable, shares=self._shares)
 
-    def mean_of(self, by_row: Function, usable: Mask | None = None) -> Average:
-        return Average(self.population, by_row, self.usable if usable is None else usable, self._shares)
+    def mean_of(self, by_row: Function, usable: Mask | None = None, sides: Sequence[Side] = ()) -> Average:
+        return Average(self.population, by_row, self.usable if usable is None else usable, self._shares, sides)
 
-    def deviations(self, averages: Sequence[Callable[["Averages"], Average]]) -> Array | None:
+    def quick(self, average: Average) -> Function:
+        """The average, or something cheaper that gives the same table."""
+        return tangent(self.result, self.quantity, average, average.sides, average.averager)
+
+    def averaged(self, by_row: Function) -> Function:
+        """The same, for something that is predicted on the population as it is."""
+        return self.quick(self.mean_of(by_row, sides=[(self.population.frame, by_row)]))
+
+    def deviations(self, averages: Sequence[_Of]) -> Array | None:
         """The `Piece.deviations` of these averages, one after another."""
         if self.result.family.design is None:
             return None
         theta, population = self.result.theta, self.population
 
-        def on(moved: EvaluationRows, average: Callable[[Averages], Average]) -> Array:
+        def on(moved: EvaluationRows, average: _Of) -> Array:
             return average(Averages(self.result, self.quantity, moved, self.form))(theta)
 
         each = [own(self).deviations(theta) + through_means(population, partial(on, average=own)) for own in averages]
@@ -119,11 +131,15 @@ class Averages:
             multiplier = np.nan_to_num(x / (ends[1] - ends[0]))
             if sets is not None and where is not None:
                 multiplier = np.bincount(sets.case, multiplier * where)[sets.case]
-        low, high = (self.quantity.holding(name).on(population.with_value(name, end, where)).evaluate for end in ends)
+        frames = [population.with_value(name, end, where) for end in ends]
+        low, high = (self.quantity.holding(name).on(frame).evaluate for frame in frames)
         in_logs, multiplier = self.form.startswith("ey"), multiplier[:, None]
 
         def by_row(theta: Array) -> Array:
             return multiplier * (np.log(high(theta) / low(theta)) if in_logs else high(theta) - low(theta))
+
+        def side(evaluate: Function, sign: int) -> Function:
+            return lambda theta: sign * multiplier * (np.log(evaluate(theta)) if in_logs else evaluate(theta))
 
         usable = wanted & np.isfinite(by_row(self.result.theta)).all(axis=1)
         if lost := int(population.worst_copy(wanted & ~usable)[1].sum()):
@@ -136,7 +152,7 @@ class Averages:
             usable &= ~empty
             count = population.worst_copy(empty)[1].sum()
             self.problems.append(f"The effect of {name!r} leaves out {count:,} row(s) in which it is empty.")
-        return self.mean_of(by_row, usable)
+        return self.mean_of(by_row, usable, [(frames[0], side(low, -1)), (frames[1], side(high, 1))])
 
 
 @dataclass(frozen=True)
@@ -214,24 +230,54 @@ def _level(averages: Averages) -> Average:
     return averages.mean_of(averages.predictor.evaluate)
 
 
+def _by_levels(
+    averages: Averages, moves: list[_Move], group: list[int]
+) -> tuple[list[int], Function, list[_Of]] | None:
+    """Those of one column's moves that `LevelShifts` serves, if any: as one function, and each as an average."""
+    contrasts = [change for k in group if isinstance(change := moves[k].change, Contrast)]
+    if not contrasts:
+        return None
+    levels, in_logs = [contrasts[0].start, *(each.end for each in contrasts)], averages.form.startswith("ey")
+    shifts = LevelShifts(averages.quantity, averages.population, moves[group[0]].name, levels, in_logs=in_logs)
+    if not shifts.served or (function := shifts.function(averages.result, averages.averager())) is None:
+        return None
+
+    def each(own: Averages, contrast: int) -> Average:
+        return own.mean_of(shifts.by_row(contrast)) if own is averages else _effect(own, moves[group[contrast]])
+
+    return [group[k] for k in shifts.served], function, [partial(each, contrast=k) for k in shifts.served]
+
+
+def _groups(
+    averages: Averages, moves: list[_Move], shortcut: IndexSlopes
+) -> Iterator[tuple[list[int], Function, list[_Of]]]:
+    """The numbers of the moves that are computed together, their function, and each one's average."""
+    if shared := [k for k, move in enumerate(moves) if move.name in shortcut.names]:
+        function = shortcut.function(averages.predictor.evaluate, averages.averaged, averages.result.theta)
+        yield shared, function, [partial(_effect, move=moves[k]) for k in shared]
+    for name in dict.fromkeys(move.name for move in moves if move.name not in shortcut.names):
+        group = [k for k, move in enumerate(moves) if move.name == name]
+        if together := _by_levels(averages, moves, group):
+            yield together
+        for k in sorted(set(group).difference(together[0] if together else ())):
+            yield [k], averages.quick(_effect(averages, moves[k])), [partial(_effect, move=moves[k])]
+
+
 def _effect_pieces(
     averages: Averages, moves: list[_Move], shortcut: IndexSlopes, problems: list[str]
 ) -> Iterator[Piece]:
     family, words = averages.population.family, f"{_FORMS[averages.form]} {averages.description}"
-    size, shared = len(averages.keys()), [k for k, move in enumerate(moves) if move.name in shortcut.names]
-    for group in [shared] * bool(shared) + [[k] for k in range(len(moves)) if k not in shared]:
-        function: Function = (
-            shortcut.function(averages.predictor.evaluate, averages.averager(), averages.result.theta)
-            if group is shared
-            else _effect(averages, moves[group[0]])
-        )
+    size = len(averages.keys())
+    for group, function, each in _groups(averages, moves, shortcut):
         yield Piece(
             function,
             [key for k in group for key in averages.keys(*moves[k].key(family))],
             [getattr(moves[k].change, "label", "") for k in group for _ in range(size)],
             words,
-            averages.deviations([partial(_effect, move=moves[k]) for k in group]),
+            averages.deviations(each),
             ranks=[k for k in group for _ in range(size)],
+            n_rows=len(averages.population.frame),
+            steps=1 if moves[group[0]].name in shortcut.names else len(group),
         )
     problems += averages.problems
 
@@ -273,7 +319,8 @@ def effects(
 def _margin_piece(averages: Averages, problems: list[str]) -> Piece:
     problems += averages.problems
     keys, deviations = averages.keys(), averages.deviations([_level])
-    return Piece(_level(averages), keys, [""] * len(keys), averages.description, deviations, averages.link)
+    function, size = averages.averaged(averages.predictor.evaluate), len(averages.population.frame)
+    return Piece(function, keys, [""] * len(keys), averages.description, deviations, averages.link, n_rows=size)
 
 
 def margins(

@@ -34,6 +34,10 @@ class Piece:
     link: Link | None = None
     # Where each row comes, if not in the order of the pieces.
     ranks: list[int] | None = None
+    # How many rows of data it averages.
+    n_rows: int = 0
+    # How many steps of the progress bar it is worth.
+    steps: int = 1
 
     def flat(self, theta: Array) -> Array:
         return self.function(theta).ravel()
@@ -71,6 +75,7 @@ def _less_base(piece: Piece, name: str, base: Any, joint: str) -> Piece:
         [piece.contrasts[row] for row in rows],
         f"{piece.quantity}{joint}{first} less {name} = {base}",
         None if piece.deviations is None else less(piece.deviations),
+        n_rows=piece.n_rows,
     )
 
 
@@ -105,6 +110,7 @@ def differenced(pieces: Sequence[Piece], difference: Any) -> Piece:
         [contrast for piece in pieces for contrast in piece.contrasts],
         pieces[0].quantity,
         np.vstack(deviations) if deviations else None,
+        n_rows=min(piece.n_rows for piece in pieces),
     )
     for number, (name, base) in enumerate(_bases(difference, _varying(whole)).items()):
         whole = _less_base(whole, name, base, ", and of that, " if number else ": ")

@@ -4,7 +4,7 @@ Everything here is in the columns of `Design.deviations`, where it adds to what 
 Korn, 1999).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayes_ldv._analysis.effects.evaluation_rows import EvaluationRows
+from bayes_ldv._analysis.effects.tangents import Side
 from bayes_ldv._analysis.uncertainty import Function
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
@@ -35,13 +36,15 @@ class Average:
     by_row: Function
     usable: Mask
     shares: bool = False
+    # `by_row` as a sum of predictions, each with the rows that it reads, if it is one.
+    sides: Sequence[Side] = ()
 
     @cached_property
-    def _average(self) -> Function:
+    def averager(self) -> Function:
         return self.population.averager(self.usable, shares=self.shares)
 
     def __call__(self, theta: Array) -> Array:
-        return self._average(self.by_row(theta))
+        return self.averager(self.by_row(theta))
 
     def deviations(self, theta: Array) -> Array:
         """By cell, output and the design's column, with the parameters held as they are."""
@@ -51,7 +54,7 @@ class Average:
         sizes = np.bincount(base, counts * population.weights, n_cells // per_base).repeat(per_base)
         of_sizes = _of_totals(population, base, n_cells // per_base, counts).repeat(per_base, axis=0)
         of_sums = np.stack([_of_totals(population, population.cell, n_cells, own) for own in values.T], axis=1)
-        return (of_sums - self._average(values)[..., None] * of_sizes[:, None]) / sizes[:, None, None]
+        return (of_sums - self.averager(values)[..., None] * of_sizes[:, None]) / sizes[:, None, None]
 
 
 def through_means(population: EvaluationRows, average_on: Callable[[EvaluationRows], Array]) -> Array | float:

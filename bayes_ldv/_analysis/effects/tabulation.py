@@ -16,7 +16,7 @@ from bayes_ldv._families.links import Link
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array
 
-# From a fit of one data set and a list for any problems with its rows: the pieces, and how many there are.
+# From a fit of one data set and a list for any problems with its rows: the pieces, and their steps in all.
 type Builder = Callable[[Result, list[str]], tuple[Iterable[Piece], int]]
 
 
@@ -38,7 +38,7 @@ def _measured(pieces: Iterable[Piece], summarise: Uncertainty) -> _Measured:
         if summarise.result.thetas is None:
             values.append(summarise.delta(piece.flat, summarise.result.theta, piece.link, own=piece.deviations))
         else:
-            values.append(summarise.draws(piece.flat, piece.link, piece.deviations).T)
+            values.append(summarise.draws(piece.flat, piece.link, piece.deviations, piece.n_rows, piece.steps).T)
         ranks += piece.ranks or [0] * len(piece.keys)
         keys += piece.keys
         contrasts += piece.contrasts

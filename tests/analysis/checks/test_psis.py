@@ -36,7 +36,7 @@ def test_without_a_tail_the_weights_stay_raw():
 @pytest.mark.parametrize("name", ["heckman", "conditional", "panel_probit", "trials"])
 def test_blocks_make_up_the_whole(name, monkeypatch):
     if name == "trials":
-        model = ldv.logit("a ~ x", zoo.simulated("panel_logit_trials"), trials="n")
+        model = ldv.logit("a ~ x + offset(z)", zoo.simulated("panel_logit_trials"), trials="n")
     else:
         model = zoo.ZOO[name].build(zoo.simulated(name))
     family, theta = model._family, model.mle().params.to_numpy()
