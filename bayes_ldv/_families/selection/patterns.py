@@ -33,13 +33,3 @@ def find_patterns(values: Sequence[Array]) -> tuple[list[Pattern], Indices]:
     present = np.bincount(key) > 0
     digits = np.array(np.unravel_index(np.flatnonzero(present), [3] * len(values))).T
     return [tuple(int(1 - digit) for digit in row) for row in digits], (np.cumsum(present) - 1)[key]
-
-
-def gates(patterns: Sequence[Pattern], rule: int) -> dict[int, int] | None:
-    """The values of other rules under which this rule is reached, if that explains every pattern."""
-    reached = [pattern for pattern in patterns if pattern[rule] != UNSEEN]
-    needed = {k: reached[0][k] for k in range(len(reached[0])) if k != rule and {p[k] for p in reached} in ({0}, {1})}
-    unreached = [pattern for pattern in patterns if pattern[rule] == UNSEEN]
-    if any(all(pattern[k] == value for k, value in needed.items()) for pattern in unreached):
-        return None
-    return needed if unreached else {}

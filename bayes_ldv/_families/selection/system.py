@@ -14,11 +14,11 @@ from bayes_ldv._families.latent.variable import LatentVariable
 from bayes_ldv._families.recursive.equations import Equations
 from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.recursive.questions import OPTIONS
-from bayes_ldv._families.recursive.recursion import Drawn, Recursion
+from bayes_ldv._families.recursive.recursion import Recursion
 from bayes_ldv._families.selection.coding import is_zero_one
 from bayes_ldv._families.selection.grouped import effect_names, over_all_groups
 from bayes_ldv._families.selection.layout import Layout
-from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, gates
+from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN
 from bayes_ldv._families.selection.predictions import selection_predictor
 from bayes_ldv._families.selection.series import series_estimate
 from bayes_ldv._families.selection.two_step import SecondSteps
@@ -179,21 +179,10 @@ class SelectionSystem(JointFamily):
     def simulate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         layout, n, m = self.layout, len(self.sample), len(self.layout.rules)
         errors, theta = layout.errors.draw(theta, rng, n), self.with_new_effects(theta, rng)
-        known: Drawn = {}
-        for k in (k for k in self._recursion.order if k < m):
-            latent = self._recursion.moments(k, theta, known)[0] + errors[k]
-            known[k] = layout.rules[k].response, np.where(np.isnan(latent), np.nan, latent > 0)
-        drawn = np.array([known[k][1] for k in range(m)])
-        rules = drawn.copy()
-        for k, rule in enumerate(layout.rules):
-            needed = gates(layout.patterns, k)
-            if needed is None:
-                # Nothing in the other rules explains the empty cells, so they stay where they are.
-                rules[k, np.isnan(rule.response.values)] = np.nan
-            for other, value in (needed or {}).items():
-                rules[k, drawn[other] != value] = np.nan
+        rules = self.equations.draw(theta, errors[:m])
+        known = {k: (rule.response, rules[k]) for k, rule in enumerate(layout.rules)}
         outcomes = {regime.response.name: np.full(n, np.nan) for regime in layout.regimes}
-        regime_of_row = layout.regimes_of(list(rules))
+        regime_of_row = layout.regimes_of(rules)
         for number, regime in enumerate(layout.regimes):
             y = layout.outcomes[number].value(
                 theta, *self._recursion.moments(m + number, theta, known), errors[m + number]
