@@ -16,7 +16,7 @@ from bayes_ldv._errors import (
     suggestion,
 )
 from bayes_ldv._families.base import Family
-from bayes_ldv._families.estimate import BOUNDARY, ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Mode, Note
+from bayes_ldv._families.estimate import ESTIMATED, SEPARATED, UNIDENTIFIED, Estimate, Mode, Note
 from bayes_ldv._families.mills import compress
 from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._inference.optimise import explore, nearest_ml, plain_fit
@@ -312,11 +312,6 @@ def _prior_notes(family: Family, prior: Prior, anchor: Array, mode: Array, sd: A
 
 
 def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
-    if (level := ml.has(BOUNDARY) & (np.abs(ml.values) > prior.parameters.plateaus) & (prior.source == FLAT)).any():
-        raise SpecificationError(
-            f"The likelihood levels off as {listing(np.array(ml.labels, dtype=object)[level])} goes to infinity, so "
-            "under a flat prior there is no posterior to sample. Give it the default prior, or your own."
-        )
     unbounded = ml.has(SEPARATED) & (prior.source == FLAT)
     if unbounded.any():
         raise SpecificationError(

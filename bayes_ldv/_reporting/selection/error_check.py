@@ -14,7 +14,11 @@ _DOUBTS = {
 def finding(result: Result) -> str:
     """As in `ErrorCheck`, or empty for a model that takes no outcome's error to be normal."""
     check = result.estimate.error_check
-    return check.finding if check else "untested" * bool(result.family.normal_outcomes())
+    return (
+        check.finding
+        if check
+        else "untested" * (bool(result.family.normal_outcomes()) and not result.estimate.is_series)
+    )
 
 
 def error_line(result: Result) -> str:

@@ -153,7 +153,7 @@ def test_a_shape_that_runs_off_ends_on_a_boundary(error):
     assert abs(fit.params["beta[x]"] - 0.5) < 4 * fit.se["beta[x]"] < 0.15
     further = recorded(model.mle, fix={"skew": 1.5 * fit.params["skew"]}, start=fit.params)[0]
     assert further.loglik < fit.loglik + 0.05
-    with pytest.raises(ldv.SpecificationError, match="levels off"):
+    with pytest.raises(ldv.SpecificationError, match="flat prior"):
         ldv.tobit("t ~ x + w", draw(n=1500, error=error), margin="flexible", priors="flat").sample(progress=False)
 
 
