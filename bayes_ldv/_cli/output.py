@@ -13,8 +13,9 @@ from bayes_ldv._api.saving import versions
 from bayes_ldv._cli.request import ESTIMATORS
 from bayes_ldv._errors import LdvWarning, listing, warn
 from bayes_ldv._inference.result import METHOD_NAMES
-from bayes_ldv._reporting.atomic import write_text
+from bayes_ldv._reporting.atomic import write_bytes, write_text
 from bayes_ldv._reporting.layout import Facts
+from bayes_ldv._reporting.robustness.table import Robustness
 from bayes_ldv._reporting.saved.values import encode
 from bayes_ldv._reporting.summary import data_facts, estimator_facts, fit_summary
 from bayes_ldv._reporting.tables.formats import one_line
@@ -87,6 +88,14 @@ def _record(fit: Fit) -> dict[str, Any]:
         "level": 0.95,
         "parameters": {label: {name: _finite(value) for name, value in row.items()} for label, row in rows.items()},
     }
+
+
+def write_robustness(folder: Path, robustness: Robustness) -> str:
+    """Returns the files' names, to follow those of `write_folder`."""
+    write_text(folder / "robustness.txt", f"{robustness}\n")
+    write_text(folder / "robustness.csv", robustness.table.to_csv(lineterminator="\n"))
+    write_bytes(folder / "robustness.png", robustness.plot()._repr_png_())  # type: ignore[attr-defined]
+    return ", robustness.txt, robustness.csv, robustness.png"
 
 
 def write_folder(

@@ -21,7 +21,7 @@ _READ_KEYS = ("encoding", "delimiter", "decimal", "thousands", "header", "skip",
 # The keys of [model] are the arguments of its family.
 _KEYS = {
     "data": ("file", "dataset", *_READ_KEYS),
-    "fit": ("estimators", "seed"),
+    "fit": ("estimators", "seed", "check", "robustness"),
     "two_step": ("order",),
     "mle": ("cov", "cluster", "fix", "start"),
     "posterior": ("sampler", "draws", "chains", "tune", "target_accept", "cores"),

@@ -16,12 +16,13 @@ from bayes_ldv._api.model import Model
 from bayes_ldv._api.public import FACTORIES
 from bayes_ldv._api.specification import factory_arguments
 from bayes_ldv._api.untrusted import require_safe_arguments
-from bayes_ldv._cli.output import results_text, write_folder
+from bayes_ldv._cli.output import results_text, write_folder, write_robustness
 from bayes_ldv._cli.request import Request, require_known_keys
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.selection.coding import AmbiguousValueError, as_codes
 from bayes_ldv._reporting.atomic import as_path
+from bayes_ldv._reporting.robustness.table import Robustness
 
 # The flags whose names are not those of their arguments.
 _FLAGS = {"regimes": "regime", "nests": "nest", "scaled": "unscaled", "priors": "prior"}
@@ -85,12 +86,27 @@ def _model(family: str, frame: pd.DataFrame, given: dict[str, Any], request: Req
 
 
 def _estimate(model: Model, method: str, request: Request, progress: bool) -> Fit:
+    if not isinstance(check := request.fit.get("check", True), bool):
+        raise SpecificationError(f"check = {check!r} is not valid. Give true or false.")
+    if method == "map":
+        return model.map(check=check)
     if method == "mle":
         options: dict[str, Any] = {"cov": "cluster"} if "cluster" in request.mle else {}
-        return model.mle(**options | request.mle)
+        return model.mle(check=check, **options | request.mle)
     if method == "posterior":
-        return model.sample(seed=request.fit.get("seed"), progress=progress, **request.posterior)
+        return model.sample(seed=request.fit.get("seed"), progress=progress, check=check, **request.posterior)
     return model.two_step(**request.two_step) if method == "two_step" else getattr(model, method)()
+
+
+def _robustness(source: Any, request: Request, progress: bool) -> Robustness | None:
+    """Of the model, with the standard errors of [mle], or of its posterior."""
+    if (of := request.fit.get("robustness", False)) is False:
+        return None
+    if "fix" in request.mle:
+        raise SpecificationError("robustness estimates every parameter, so it does not work with fix. Leave one out.")
+    options = {key: request.mle[key] for key in ("cov", "cluster") if key in request.mle}
+    options = ({"cov": "cluster"} if "cluster" in options else {}) | options
+    return source.robustness(None if of is True else of, progress=progress, **options)
 
 
 def _folder(name: str) -> Path:
@@ -115,15 +131,23 @@ def fit(request: Request, arguments: Namespace) -> bool:
         # Refused now, and not after the wait.
         ratio_meaning(model._family)
     folder = None if arguments.out is None else _folder(arguments.out)
+    by_ml = "mle" in request.estimators or "posterior" not in request.estimators
+    robustness = _robustness(model, request, arguments.progress) if by_ml else None
     fits = [_estimate(model, method, request, arguments.progress) for method in request.estimators]
+    robustness = robustness if by_ml else _robustness(fits[-1], request, arguments.progress)
+    written = "" if folder is None or robustness is None else write_robustness(folder, robustness)
     try:
         print(results_text(fits, request.title, odds_ratios=odds_ratios), flush=True)
+        if robustness is not None:
+            print(f"\n{robustness}", flush=True)
     except BrokenPipeError:  # the files are wanted even if nobody reads the output
         if folder:
             write_folder(folder, fits, progress=False, save=True, odds_ratios=odds_ratios)
         raise
     if folder:
-        print(f"\n{write_folder(folder, fits, progress=arguments.progress, save=True, odds_ratios=odds_ratios)}")
+        print(
+            f"\n{write_folder(folder, fits, progress=arguments.progress, save=True, odds_ratios=odds_ratios)}{written}"
+        )
     return all(fit.converged for fit in fits)
 
 
