@@ -11,6 +11,7 @@ from bayes_ldv._data.equation import Equation
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.groups.averages import by_quadrature
 from bayes_ldv._families.latent.errors import Event
 from bayes_ldv._families.latent.observed import ABSENT
 from bayes_ldv._families.recursive.outcomes import CensoredOutcome, IntervalOutcome, Outcome
@@ -212,7 +213,10 @@ def _selection(family: SelectionSystem) -> Plan:
         def probabilities(theta: Array) -> Array:
             return np.exp(layout.errors.log_probability(theta, Event([k], np.ones(1), index(theta)[None]))[0])[:, None]
 
-        return Calibration(events[k], lambda values, _: values[k][:, None], probabilities)
+        fitted: Callable[[Array], Array] = probabilities
+        if family.effects:
+            fitted = by_quadrature(family.effects, family.sample.frame, [layout.variables[k]], probabilities, None)
+        return Calibration(events[k], lambda values, _: values[k][:, None], fitted)
 
     left_out = [names[k] for k in range(m) if k not in rules]
     left_out += [regime.response.name for k, regime in enumerate(layout.regimes) if k not in regimes]

@@ -197,3 +197,17 @@ def test_a_true_recursive_probit_passes_its_check():
     assert model.mle().predictive_check(100)["p_greater"].between(0.01, 0.99).all()
     with pytest.raises(ldv.SpecificationError, match="no exact form"):
         ldv.lm_test(model.mle(fix={"rho_selection": 0}), model, "expected")
+
+
+def test_a_selection_panels_fitted_probabilities_average_over_its_group_effects():
+    rng, ids = np.random.default_rng(0), np.arange(600) // 4
+    frame = pd.DataFrame(rng.normal(size=(600, 2)), columns=["x", "z"]).assign(id=ids)
+    frame["s"] = 1 + frame.z + 1.5 * rng.normal(size=150)[ids] + rng.normal(size=600) > 0
+    frame["y"] = (frame.x + rng.normal(size=150)[ids] + rng.normal(size=600)).where(frame.s)
+    fit = ldv.heckman("y ~ x", frame, selection="s ~ z", group="id").mle(fix={"rho": 0}, check=False)
+    p = fit.params
+    expected = stats.norm.cdf(
+        (p["gamma[Intercept]"] + p["gamma[z]"] * np.sort(frame.z)) / np.hypot(1, p["sigma_u_selection"])
+    )
+    shown = fit.predictive_check(draws=20, progress=False).index.str.extract(r"fitted (.*)\)")[0].dropna().astype(float)
+    assert np.abs(shown - expected.reshape(5, -1).mean(axis=1)).max() < 0.006
