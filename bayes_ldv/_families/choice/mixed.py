@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ldv._data.equation import ShiftedParameters
 from bayes_ldv._data.regressors import Regressors
 from bayes_ldv._data.sample import Screen, identifiers
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Fitter, Predictor
 from bayes_ldv._families.choice.conditional import Conditional
+from bayes_ldv._families.choice.sets import log_sum_exp
 from bayes_ldv._families.choice.tastes import Tastes, read_random
+from bayes_ldv._families.groups.averages import for_known_groups, over_groups
 from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.groups.members import Groups
 from bayes_ldv._numerics.compiler import Array
@@ -174,18 +177,38 @@ class MixedLogit(Conditional, Groupable):
 
     def predictor(self, frame: pd.DataFrame, what: str, **options: Any) -> Predictor:
         sets, tastes = self.choice_sets(frame), self.effects
-        utilities, attributes = self.utilities_on(frame, sets), self.terms["beta"].matrix(frame)[:, tastes.means]
+        utilities, attributes = self.utilities_on(frame, sets), self._attributes(frame)
+
+        def fixed(theta: Array) -> Array:
+            return utilities(self._without_tastes(np.asarray(theta)))
+
+        def of_one_person(theta: Array) -> Array:
+            assert isinstance(theta, ShiftedParameters)
+            own = fixed(theta) + theta.shifts[self.terms["beta"]]
+            return (own if what == "latent" else np.exp(own - log_sum_exp(own, sets.case)[sets.case]))[:, None]
+
         if what == "latent":
-            return Predictor(
-                "the alternative's mean utility",
-                lambda theta: (utilities(self._without_tastes(theta)) + attributes @ tastes.mean(theta))[:, None],
-            )
+            within = Predictor("the alternative's mean utility", of_one_person)
+            return over_groups(within, lambda theta: (fixed(theta) + attributes @ tastes.mean(theta))[:, None])
         order, (points, weights) = np.argsort(sets.case, kind="stable"), normal_points(len(tastes))
         by_case, back = np.ascontiguousarray(attributes[order]), np.argsort(order)
 
         def evaluate(theta: Array) -> Array:
-            fixed, shares = utilities(self._without_tastes(theta))[order], np.empty(len(order))
-            mixed_shares(sets.sizes, fixed, by_case, tastes.at(theta, points), weights, shares)
+            shares = np.empty(len(order))
+            mixed_shares(sets.sizes, fixed(theta)[order], by_case, tastes.at(theta, points), weights, shares)
             return shares[back, None]
 
-        return Predictor("P(the alternative is chosen)", evaluate)
+        return over_groups(Predictor("P(the alternative is chosen)", of_one_person), evaluate)
+
+    def _attributes(self, frame: pd.DataFrame) -> Array:
+        """The columns whose coefficients are random."""
+        return self.terms["beta"].matrix(frame)[:, self.effects.means]
+
+    def for_known_groups(self, frame: pd.DataFrame, predictor: Predictor) -> Predictor:
+        attributes = self._attributes(frame).T
+
+        def shifted(theta: Array, normals: Array) -> Array:
+            own = (self.effects.at(theta, normals) * attributes).sum(axis=0)
+            return ShiftedParameters.of(theta, {self.terms["beta"]: own})
+
+        return for_known_groups(self.effects, self._for_posteriors, frame, predictor, shifted)

@@ -20,6 +20,8 @@ from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 
 type Function = Callable[[Array], Array]
+# The parameters with each row's effects, from its standard normals, one row a column.
+type AtNormals = Callable[[Array, Array], Array]
 # Each row's weight, and the parameters with each row's effects.
 type Nodes = Iterable[tuple[Array, Array]]
 
@@ -126,10 +128,19 @@ def over_groups(within: Predictor, average: Function, chance: Function | None = 
     return Conditioned(**vars(replace(within, evaluate=evaluate)), chance=chance)
 
 
+def _linear_shifts(effects: GroupEffects, frame: pd.DataFrame) -> AtNormals:
+    loadings = effects.loadings_on(frame, lenient=True)
+    return lambda theta, v: effects.shifted(theta, [(own * v.T).sum(axis=1) for own in loadings(effects.root(theta))])
+
+
 def for_known_groups(
-    effects: GroupEffects, likelihood: PanelLikelihood, frame: pd.DataFrame, predictor: Predictor
+    effects: GroupEffects,
+    likelihood: PanelLikelihood,
+    frame: pd.DataFrame,
+    predictor: Predictor,
+    shifted: AtNormals | None = None,
 ) -> OfKnownGroups:
-    """The mean over each row's own group's effects, given that group's data."""
+    """The mean over each row's own group's effects, given that group's data. By default they shift indices linearly."""
     groups = effects.groups
     if groups.column not in frame.columns:
         raise SpecificationError(f"group='known' needs each row's {groups.column!r}. Add it, or use group='new'.")
@@ -139,13 +150,12 @@ def for_known_groups(
             f"group='known' is for groups of the fitted data, and {groups.column!r} is "
             f"{listing(id_names(ids[unknown]))} in none of their rows. Predict those rows with group='new'."
         )
-    places, loadings = places[codes], effects.loadings_on(frame, lenient=True)
+    places, at = places[codes], shifted or _linear_shifts(effects, frame)
     chance = predictor.chance if isinstance(predictor, Conditioned) else None
 
     def nodes(theta: Array) -> Iterator[tuple[Array, Array]]:
-        by_variable = loadings(effects.root(theta))
         for v, shares in zip(*likelihood.posterior(effects.parameters.for_kernels(theta)), strict=True):
-            yield shares[places], effects.shifted(theta, [(own * v.T[places]).sum(axis=1) for own in by_variable])
+            yield shares[places], at(theta, v[:, places])
 
     def spread(theta: Array) -> Array:
         centre = _mean(nodes(theta), predictor.evaluate, chance)
