@@ -37,7 +37,8 @@ def coefficient_table(result: Result, level: float = 0.95, estimate: Estimate | 
     if estimate.draws is not None:
         draws = estimate.draws.reshape(-1, len(value))
         table["lower"], table["upper"] = np.quantile(draws, quantiles, axis=0)
-        positive = np.where(np.isin(estimate.labels, labels[has_end]), np.nan, (draws > 0).mean(axis=0))
+        has_no_sign = np.isin(estimate.labels, [*labels[has_end], *labels[parameters.logs]])
+        positive = np.where(has_no_sign, np.nan, (draws > 0).mean(axis=0))
         table = table.assign(p_positive=positive, **estimate.diagnostics)
         return _with_design_effects(table.where(np.tile(estimate.has_se[:, None], table.shape[1])), estimate)
     kind_of = dict(zip(labels, parameters.kinds, strict=True))

@@ -22,8 +22,10 @@ def null_values(labels: Sequence[str]) -> Array:
 
 
 def is_untested(parameters: Parameters) -> Mask:
-    """A sigma, nu and a one-signed copula's theta have no null inside their range."""
-    return (parameters.kinds == "positive") | ~np.isnan(parameters.simpler)
+    """A sigma, nu and a one-signed copula's theta have no null inside their range, and nor has a coefficient's log."""
+    untested = (parameters.kinds == "positive") | ~np.isnan(parameters.simpler)
+    untested[parameters.logs] = True
+    return untested
 
 
 def with_tests(table: pd.DataFrame, draws: Array | None, nulls: Array | float = 0.0) -> pd.DataFrame:
@@ -76,6 +78,8 @@ def null_remarks(results: Sequence[Result]) -> list[str]:
         remarks.append("A tau is tested against 1, where its nest makes no difference.")
     if any(label.startswith("tail") for label in against_one):
         remarks.append("A tail is tested against 1, which is the normal's. Below 1 the tails are heavier.")
+    if logs := dict.fromkeys(result.estimate.labels[k] for result in results for k in result.family.parameters.logs):
+        remarks.append(f"Not tested, as the log of a coefficient that is positive by assumption: {', '.join(logs)}.")
     if decided := dict.fromkeys(label for result in results for label in decided_by_prior(result)):
         remarks.append(f"Not tested under a prior that alone would pass the test: {', '.join(decided)}.")
     return remarks

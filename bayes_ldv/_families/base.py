@@ -209,6 +209,11 @@ class Family(ABC):
         if self.sample.survey is not None:
             raise SpecificationError(f"{what} does not work with survey=: {because}. {remedy}")
 
+    def beyond_wald(self, label: str | None = None) -> str:
+        """The calls to advise where an estimate and its standard error will not do. A survey has no profile."""
+        profile = f"model.profile({'' if label is None else repr(label)}) or "
+        return f"{profile * (self.sample.survey is None)}model.sample()"
+
     def require_enough_rows(self) -> None:
         labels = self.parameters.labels
         if not labels:

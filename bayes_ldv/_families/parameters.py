@@ -27,6 +27,8 @@ class Simpler(NamedTuple):
 
     value: float
     meaning: str
+    # False for a mere limit, such as an infinite skew: the parameter then has its null inside its range.
+    is_null: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,8 @@ class Parameters:
         self._copulas: dict[int, tuple[tuple[int, int], Dependence]] = {}
         # Correlations that no row informs.
         self.hidden: list[int] = []
+        # The logs of positive coefficients. Where such a log is 0 depends on the regressor's units.
+        self.logs: list[int] = []
         self._sizes: dict[str, float] = {}
         self._gains: list[tuple[dict[str, int], Indices, Array]] = []
 
@@ -299,10 +303,16 @@ class Parameters:
         return np.array([block.may_be_zero for block in self.blocks.values() for _ in block.positions])
 
     @cached_property
-    def simpler(self) -> Array:
-        """The end of each range at which a simpler model holds, or NaN."""
+    def valid_ends(self) -> Array:
+        """The end of each range at which the model still holds, or NaN."""
         blocks = self.blocks.values()
         return np.array([block.simpler.value if block.simpler else np.nan for block in blocks for _ in block.positions])
+
+    @cached_property
+    def simpler(self) -> Array:
+        """Those of them that are the parameter's null, as independence is a copula's and the normal model nu's."""
+        ends = [block.simpler for block in self.blocks.values() for _ in block.positions]
+        return np.where([bool(end and end.is_null) for end in ends], self.valid_ends, np.nan)
 
     @cached_property
     def reach(self) -> Array:
@@ -311,7 +321,7 @@ class Parameters:
     @cached_property
     def plateaus(self) -> Array:
         """For a parameter that may go to infinity, the size beyond which the likelihood has all but levelled off."""
-        return np.where(np.isinf(self.simpler), np.minimum(50 * self.units, self.reach / 10), np.inf)
+        return np.where(np.isinf(self.valid_ends), np.minimum(50 * self.units, self.reach / 10), np.inf)
 
     def off_plateaus(self, theta: Array) -> Array:
         """A start from which a climb can still feel its way back."""

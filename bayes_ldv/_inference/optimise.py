@@ -166,10 +166,10 @@ def _estimate(method: Method, family: Family, landscape: Landscape, covariance: 
     )
     notes = [
         *convergence_notes(landscape),
-        *status_notes(estimate, parameters),
+        *status_notes(estimate, family),
         *covariance.notes(),
         *reviews,
     ]
     if others:
-        notes.append(other_maxima(estimate, peak.value, family.searched()))
+        notes.append(other_maxima(estimate, peak.value, family))
     return replace(estimate, notes=notes)

@@ -11,6 +11,7 @@ from bayes_ldv._errors import (
     SeparationWarning,
     listing,
 )
+from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import (
     BOUNDARY,
     ESTIMATED,
@@ -100,8 +101,8 @@ def convergence_notes(landscape: Landscape) -> list[Note]:
     return [Note(ConvergenceWarning, text) for text in texts]
 
 
-def status_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
-    labels, notes = np.array(estimate.labels, dtype=object), []
+def status_notes(estimate: Estimate, family: Family) -> list[Note]:
+    parameters, labels, notes = family.parameters, np.array(estimate.labels, dtype=object), []
     if estimate.has(SEPARATED).any():
         text = (
             f"There is no finite estimate of {listing(labels[estimate.has(SEPARATED)])}: the likelihood rises for "
@@ -118,24 +119,25 @@ def status_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
             "reported. Simplify the model."
         )
         notes.append(Note(IdentificationWarning, text))
-    return notes + _boundary_notes(estimate, parameters)
+    return notes + _boundary_notes(estimate, family)
 
 
 def at_simpler_end(status: list[str], theta: Array, parameters: Parameters) -> Mask:
     """Which parameters are on the boundary at which a simpler model holds."""
-    units, ends = parameters.units, parameters.simpler
+    units, ends = parameters.units, parameters.valid_ends
     is_near = np.where(np.isinf(ends), np.abs(theta) > parameters.plateaus, np.abs(theta - ends) < 0.02 * units)
     return is_near & (np.array(status) == BOUNDARY)
 
 
-def _boundary_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
+def _boundary_notes(estimate: Estimate, family: Family) -> list[Note]:
+    parameters = family.parameters
     at_edge, may_be_zero, texts = estimate.has(BOUNDARY), parameters.may_be_zero, []
     for k in np.flatnonzero(at_edge & may_be_zero).tolist():
         label = estimate.labels[k]
         meaning = ", and this is the pooled model" if at_edge[may_be_zero].all() else " in this respect"
         texts.append(
             f"{label} is on its boundary, 0: the groups differ no more than chance implies{meaning}. It has no "
-            f"standard error. For an interval, use model.profile({label!r}) or model.sample()."
+            f"standard error. For an interval, use {family.beyond_wald(label)}."
         )
     is_simpler = at_simpler_end(estimate.status, estimate.values, parameters)
     for k in np.flatnonzero(is_simpler).tolist():
@@ -145,7 +147,7 @@ def _boundary_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
         end = f"{simpler.value:g}" if np.isfinite(simpler.value) else infinity
         texts.append(
             f"{label} is on its boundary, {end}: {simpler.meaning}. It has no standard error, and the others treat it "
-            f"as known. For an interval, use model.profile({label!r}) or model.sample()."
+            f"as known. For an interval, use {family.beyond_wald(label)}."
         )
     at_edge &= ~may_be_zero & ~is_simpler
     if values := {estimate.labels[k]: estimate.values[k] for k in np.flatnonzero(at_edge)}:
@@ -157,14 +159,14 @@ def _boundary_notes(estimate: Estimate, parameters: Parameters) -> list[Note]:
         texts.append(
             f"The estimate {', '.join(f'{label} = {value:.4g}' for label, value in values.items())} is on {where}. "
             "It has no standard error, test or interval, and the other standard errors treat it as known, so they "
-            f"are too small. Use model.profile({next(iter(values))!r}) or model.sample() instead."
+            f"are too small. Use {family.beyond_wald(next(iter(values)))} instead."
         )
     return [Note(BoundaryWarning, text) for text in texts]
 
 
-def other_maxima(estimate: Estimate, height: float, shown: list[int]) -> Note:
+def other_maxima(estimate: Estimate, height: float, family: Family) -> Note:
     def place(theta: Array) -> str:
-        return ", ".join(f"{estimate.labels[k]} = {theta[k]:.3f}" for k in shown)
+        return ", ".join(f"{estimate.labels[k]} = {theta[k]:.3f}" for k in family.searched())
 
     function = "likelihood" if estimate.method == "mle" else "posterior"
     others = "; ".join(f"{mode.value:.2f} at {place(mode.theta)}" for mode in estimate.other_modes[:4])
@@ -175,7 +177,7 @@ def other_maxima(estimate: Estimate, height: float, shown: list[int]) -> Note:
         f"The {function} has {1 + len(estimate.other_modes)} maxima. This fit is the "
         f"highest{' that converged' * bool(unfinished)}, with log-{function} {height:.2f} at "
         f"{place(estimate.values)}. Also found: {others}{unfinished}. Other software may stop at one of those. See "
-        "model.profile(), or model.sample(), which weighs them all."
+        f"{family.beyond_wald()}, which weighs them all."
     )
     return Note(MultipleModesWarning, text)
 

@@ -186,7 +186,7 @@ class Bootstrap(Study):
         if self._boundary:
             text = (
                 f"The original fit has {listing(self._boundary)} on or beyond the boundary, where the bootstrap is not "
-                "valid. Use model.profile() or model.sample()."
+                f"valid. Use {self._refit.template.family.beyond_wald()}."
             )
             notes.append(Note(BoundaryWarning, text))
         if resampler.total < _FEWEST_BLOCKS:

@@ -74,6 +74,11 @@ def test_shares_elasticities_and_own_coefficients_are_those_of_the_integral():
         assert_allclose(found[case.index], probabilities(case, tastes) @ weights, rtol=1e-5)
         posterior *= case.chosen @ probabilities(case, tastes)
     assert_allclose(fit.group_effects().estimate[3], tastes[:2] @ posterior / posterior.sum(), rtol=1e-3)
+    known, utility = (fit.predict(own, what, group="known").estimate for what in ("probability", "latent"))
+    for _, case in own.groupby("case"):
+        assert_allclose(known[case.index], probabilities(case, tastes) @ posterior / posterior.sum(), atol=2e-4)
+    design = np.column_stack([-own.price, own.time, own.quality])
+    assert_allclose(utility, design @ tastes @ posterior / posterior.sum(), atol=5e-3)
 
     elasticities = []
     for _, case in own.groupby("case"):
@@ -95,6 +100,12 @@ def test_willingness_to_pay_is_distributed_as_in_simulated_people():
             assert np.mean(values < table.estimate[name, label]) == pytest.approx(share, abs=0.002 + 2.5 / np.sqrt(n))
     median = fit.derived("beta[quality] / exp(beta[I(-price)])").iloc[0]
     assert_allclose(table.loc[("quality", "median"), ["estimate", "se"]], median[["estimate", "se"]], rtol=2e-3)
+
+
+def test_the_log_of_a_coefficient_has_no_test():
+    table = fitted().coefficients()
+    assert table.pvalue.isna()[:3].tolist() == [True, False, False] and table.lower[:3].notna().all()
+    assert "Not tested, as the log" in str(fitted())
 
 
 def test_a_normal_cost_coefficient_gives_no_mean():

@@ -63,6 +63,7 @@ class Tastes(GroupEffects):
         self.groups, self.parameters, self.parts, self._loadings = groups, parameters, [], []
         self.means, self.is_lognormal = np.array(list(random)), np.array(list(random.values()))
         self.names, self._columns = [design.names[k] for k in random], [design.columns[k] for k in random]
+        parameters.logs += self.means[self.is_lognormal].tolist()
         self.owners, self.notes = [0] * len(self), check_number(groups, len(self))
         # The coefficient that moves a utility by 1, for a usual difference between the alternatives.
         self.sizes = np.array([1 / column.std() for column in self._columns])

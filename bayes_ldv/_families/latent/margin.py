@@ -22,9 +22,13 @@ _SKEW_SD, _LOG_TAIL_SD = 1.0, 0.5
 # The density has a limit as either grows, which is a model like any other. At this size it has all but arrived.
 _INFINITE = 30.0
 _BOUNDED = Simpler(
-    np.inf, "one of the error's tails is as short as this margin allows. That limit is a valid model, with an edge"
+    np.inf,
+    "one of the error's tails is as short as this margin allows. That limit is a valid model, with an edge",
+    is_null=False,
 )
-_LIGHTEST = Simpler(np.inf, "the error's tails are as light as this margin allows. That limit is a valid model")
+_LIGHTEST = Simpler(
+    np.inf, "the error's tails are as light as this margin allows. That limit is a valid model", is_null=False
+)
 _OTHER_STARTS = ((0.7, 0.7), (-0.7, 0.7))
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 # Where the square of a score has grown by this much, its density no longer counts.

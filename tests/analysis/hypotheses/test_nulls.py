@@ -110,3 +110,27 @@ def test_a_slope_that_happens_to_be_zero_does_not_make_a_model_nested(data):
     for test in (lambda: ldv.lr_test(small, large.mle()), lambda: ldv.lm_test(small, large)):
         with pytest.raises(ldv.SpecificationError, match="idle"):
             test()
+
+
+def test_skew_and_tail_are_tested_against_the_normal_and_not_at_their_limits(data):
+    frame = data.assign(w=data.x - np.exp(0.4 * data.noise))
+    model, normal = ldv.linear("w ~ x", frame, margin="flexible"), ldv.linear("w ~ x", frame).mle()
+    fit = model.mle()
+    table = fit.coefficients().loc[["skew", "tail"]]
+    assert_allclose(table.z, (table.estimate - [0, 1]) / table.se)
+    assert_allclose(table.lower, table.estimate - 1.959964 * table.se, rtol=1e-6)
+    assert fit.wald("skew").statistic == pytest.approx(table.z["skew"] ** 2)
+    assert fit.derived("skew").z.item() == pytest.approx(table.z["skew"])
+    test = ldv.lr_test(normal, fit)
+    assert (test.null, test.df, test.boundary) == ("skew = 0 and tail = 1", 2, False)
+    assert ldv.lm_test(normal, model, "opg").df == 2
+    for label in ("skew", "tail"):
+        for end in model.profile(label).intervals[0]:
+            assert 2 * (fit.loglik - model.mle(fix={label: end}).loglik) == pytest.approx(3.8415, abs=0.01)
+
+
+def test_a_surveys_warning_advises_only_what_a_survey_can_do(data):
+    frame = data.assign(id=np.arange(400) // 2, w=np.repeat(data.noise[:200].to_numpy(), 2) * np.tile([1, -1], 200))
+    for survey, advice in ((None, r"use model.profile\('sigma_u'\) or"), ({"psu": "id"}, r"use model.sample\(\)")):
+        with pytest.warns(ldv.BoundaryWarning, match=advice):
+            ldv.linear("w ~ x", frame, group="id", survey=survey).mle()
