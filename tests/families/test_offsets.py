@@ -122,6 +122,11 @@ def test_an_offset_alone_in_scale_is_a_known_sd(name, power):
     assert_allclose(found.predict(), expected.predict(), rtol=1e-3)
 
 
+def test_the_intraclass_correlation_is_that_at_the_means_of_the_scale():
+    plain, moved, _ = pair("panel_ordered_scale")
+    assert_allclose(moved.mle().icc(), plain.mle().icc(), rtol=2e-3)
+
+
 def test_a_tobit_with_an_offset_is_one_with_limits_by_row():
     template = ldv.tobit("hours ~ x + offset(o)", simulated("tobit", 1200).assign(o=lambda d: 0.8 * d.z))
     frame = template.simulate(ZOO["tobit"].truth, seed=1).assign(low=lambda d: -d.o, net=lambda d: d.hours - d.o)

@@ -14,6 +14,8 @@ from pymc.backends.arviz import find_constants
 from pymc.model.transform.conditioning import remove_value_transforms
 
 import bayes_ldv as ldv
+from bayes_ldv._analysis.effects.predictions import Quantity
+from bayes_ldv._inference.extension import opened
 from bayes_ldv._inference.pymc_model.ops import UnitLoglik
 from tests.inference.test_pymc import INTERPRETED, assert_same_posterior
 from tests.zoo import ZOO, Species, simulated, true_values
@@ -247,6 +249,12 @@ def test_compiled_code_tells_likelihoods_apart_and_takes_any_weights_on_their_un
         outputs += [pytensor.grad(total, point) for total in (3 * by_unit.sum(), by_unit @ np.arange(300.0))]
     compiled, interpreted = (pytensor.function([point], outputs, mode=mode) for mode in ("NUMBA", INTERPRETED))
     assert_allclose(compiled([0.2, 0.5]), interpreted([0.2, 0.5]))
+
+
+def test_known_groups_are_refused_with_offsets():
+    model = ZOO["panel_probit"].build(simulated("panel_probit", 300))
+    with pytest.raises(ldv.SpecificationError, match="offsets from PyMC"):
+        Quantity.of(opened(model._family, model._specification.family, ["beta"]), None, group="known")
 
 
 def test_jax_is_refused_in_one_sentence():

@@ -19,6 +19,7 @@ from bayes_ldv._families.links import LOGIT, PROBIT, Link
 from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.recursive.questions import OPTIONS, Question
 from bayes_ldv._families.single.binary import Binary
+from bayes_ldv._inference.extension import offset_places
 from bayes_ldv._inference.result import Result
 from bayes_ldv._numerics.compiler import Array, Indices, Mask
 
@@ -75,6 +76,11 @@ class Quantity:
         if group == "known":
             if not hasattr(family, "for_known_groups") or family.unit_name != "group":
                 raise _refusal(family, "group='known'", "models with group effects")
+            if offset_places(family):
+                raise SpecificationError(
+                    "group='known' does not work with offsets from PyMC. Make the groups' effects an offset too, in "
+                    "place of group=: predictions then use each row's own."
+                )
             return replace(cls.of(family, what, split=split, **options), is_known=True)
         given = {name: value for name, value in options.items() if value is not None}
         given = {name: value for name, value in given.items() if name != "total" or value is not False}
