@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_ldv._analysis.checks.loo import require_pointwise_likelihood
 from bayes_ldv._api.specification import FACTORIES, Specification, factory_arguments
 from bayes_ldv._api.untrusted import require_safe_arguments
-from bayes_ldv._data.formulas.parsing import parse
+from bayes_ldv._data.formulas.grouped import parse_grouped
 from bayes_ldv._data.frames import plain, require_column
 from bayes_ldv._data.given_columns import column_names
 from bayes_ldv._errors import DataError, SpecificationError, listing
@@ -80,7 +80,7 @@ def _as_first_understood(
     """The earliest files compared numbers in double precision, and took Mundlak's means of columns, not of terms."""
     frame = frame.assign(**{name: plain(column) for name, column in frame.items() if column.dtype.kind == "f"})
     if mundlak := options.get("mundlak"):
-        terms = parse(options["formula"], responses=2 if factory == "interval" else 1).factors_by_term
+        terms = parse_grouped(options["formula"], responses=2 if factory == "interval" else 1).factors_by_term
         derived = {name for term in terms for f in term if len(term) > 1 or not f.is_column for name in f.columns}
         names = [mundlak] if isinstance(mundlak, str) else mundlak
         options = options | {"mundlak": [f"mean({name})" if name in derived else name for name in names]}

@@ -157,7 +157,7 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--margin", "KIND", "the shape of a continuous outcome's error: normal or flexible")
     add("--errors", "KIND", "one selection rule: normal or t")
     add("--copula", "NAME", "one selection rule: frank, clayton, gumbel or joe, or a rotation such as joe180")
-    add("--group", "COLUMN", "random effects by this id")
+    add("--group", "COLUMN", "random effects by this id; for slopes, write (1 + x | id) in a formula")
     add("--mundlak", "COLUMN,...", "add these columns' group means", type=_names)
     add("--order", "LEVEL,...", "ordered models: the levels from the lowest", type=_names)
     add("--base", "LEVEL", "choice models: the base alternative")

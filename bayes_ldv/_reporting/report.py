@@ -15,14 +15,14 @@ from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.effects.averages import effects
 from bayes_ldv._analysis.effects.evaluation_rows import regressors_of
 from bayes_ldv._analysis.effects.predictions import Quantity
-from bayes_ldv._analysis.hypotheses.panels import is_panel
 from bayes_ldv._analysis.selection.constrained_fits import ConstrainedFits
 from bayes_ldv._analysis.selection.correlations import informed_correlations
 from bayes_ldv._analysis.selection.profile import profile
 from bayes_ldv._analysis.uncertainty import thinned
 from bayes_ldv._errors import LdvWarning, SpecificationError, listing, warn
 from bayes_ldv._families.estimate import FIXED
-from bayes_ldv._families.links import PROBIT
+from bayes_ldv._families.groups.averages import is_poolable
+from bayes_ldv._families.groups.family import effects_of
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._reporting import summary
 from bayes_ldv._reporting.atomic import FilePath, as_path, replacing
@@ -106,10 +106,9 @@ def _identification(result: Result, _: float) -> Iterator[str]:
 def _effects(result: Result, level: float, *, progress: bool) -> Iterator[str]:
     if not regressors_of(result.family):
         return
-    # A panel with a logistic or Gumbel error takes a quadrature for each row and draw.
-    is_slow = len(result.family.sample) > _MOST_UNITS or (
-        is_panel(result) and getattr(result.family, "link", PROBIT) is not PROBIT
-    )
+    # Most panels' predictions have a closed form or a table. Slopes or scale= can leave a quadrature for each row and draw.
+    varying = effects_of(result.family)
+    is_slow = len(result.family.sample) > _MOST_UNITS or bool(varying and not is_poolable(varying))
     used = thinned(result, _EFFECT_DRAWS) if is_slow else result
     for quantity in _reported_quantities(result):
         yield _effect_table(

@@ -11,6 +11,7 @@ from bayes_ldv._analysis.nulls import null_values
 from bayes_ldv._errors import BoundaryWarning, DataError, SpecificationError, listing, suggestion, warn
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
+from bayes_ldv._families.groups.family import labels_within
 from bayes_ldv._inference.result import Result, settled_loglik
 from bayes_ldv._numerics.compiler import Array, Mask
 from bayes_ldv._numerics.likelihood import Likelihood
@@ -38,7 +39,7 @@ def carried_over(small: Family, point: Array, large: Family) -> Array:
     own, parameters = small.parameters, large.parameters
     ends = np.minimum(parameters.simpler, _HUGE)
     nulls = pd.Series(np.where(np.isnan(ends), null_values(parameters.labels), ends), parameters.labels)
-    theta = pd.Series(point, own.labels).reindex(parameters.labels).fillna(nulls).to_numpy(copy=True)
+    theta = pd.Series(point, labels_within(small, large)).reindex(parameters.labels).fillna(nulls).to_numpy(copy=True)
     for block, terms in large.terms.items():
         fewer = small.terms.get(block)
         if fewer is None or not terms.names:
@@ -46,7 +47,9 @@ def carried_over(small: Family, point: Array, large: Family) -> Array:
         if set(fewer.names) <= set(terms.names) and fewer.formula.offsets == terms.formula.offsets:
             continue
         new = parameters.blocks[block].positions.reshape(-1, len(terms.names))
-        old = point[own.blocks[block].positions].reshape(-1, len(fewer.names)) if fewer.names else np.empty((len(new), 0))
+        old = (
+            point[own.blocks[block].positions].reshape(-1, len(fewer.names)) if fewer.names else np.empty((len(new), 0))
+        )
         index = old.astype(float) @ np.reshape(fewer.columns, (-1, len(small.sample)))
         # The larger model may estimate the coefficient that an offset holds at 1.
         index += (0 if fewer.offset is None else fewer.offset) - (0 if terms.offset is None else terms.offset)
@@ -91,7 +94,7 @@ def embedded(small: Result, large: Family) -> Array:
     """
     _require_same_rows(small.family, large)
     if not all(_reproduces(small.family, point, large) for point in (small.theta, _elsewhere(small))):
-        extra = [label for label in small.family.parameters.labels if label not in large.parameters.labels]
+        extra = [label for label in labels_within(small.family, large) if label not in large.parameters.labels]
         cause = f"The larger lacks {listing(extra)}" if extra else "Their data, families or options differ"
         raise SpecificationError(
             f"The first model is not a special case of the second, on the same data. {cause}. Pass the smaller one "
@@ -102,7 +105,7 @@ def embedded(small: Result, large: Family) -> Array:
 
 def _null(small: Result, large: Family, theta: Array, held: Mask) -> tuple[str, list[str]]:
     """The null in words, and the labels that it restricts."""
-    status = dict(zip(small.estimate.labels, small.estimate.status, strict=True))
+    status = dict(zip(labels_within(small.family, large), small.estimate.status, strict=True))
     labels = large.parameters.labels
     tested = [k for k, label in enumerate(labels) if status.get(label, FIXED) == FIXED and not held[k]]
     # A special case that ties parameters together, as the tobit does a hurdle's, holds none at a value.
@@ -118,6 +121,12 @@ def _at_simpler_end(large: Family, theta: Array, tested: list[str]) -> list[str]
     parameters = large.parameters
     ends = theta == np.minimum(parameters.simpler, _HUGE)
     return [label for label in tested if ends[parameters.labels.index(label)]]
+
+
+def _vanishing(family: Family, theta: Array, tested: list[str]) -> list[str]:
+    """The effects' sds that the null puts at 0."""
+    at_zero = np.flatnonzero(family.parameters.may_be_zero & (theta == 0))
+    return [label for k in at_zero if (label := family.parameters.labels[k]) in tested]
 
 
 def _held(family: Family, fixed: Mask) -> Mask:
@@ -156,7 +165,7 @@ def lr_test(small: Result, large: Result) -> TestResult:
             "Some coefficients have no finite estimate, so this test's chi-square distribution is a rough guide.",
             BoundaryWarning,
         )
-    boundary = "sigma_u" in tested and theta[large.estimate.labels.index("sigma_u")] == 0
+    boundary = _vanishing(large.family, theta, tested)
     boundary = boundary or _at_simpler_end(large.family, theta, tested)
     return TestResult("Likelihood ratio test", null, _beyond_rounding(statistic), df, bool(boundary))
 
@@ -198,11 +207,10 @@ def lm_test(small: Result, large: Family, information: str, *, keep_fixed: bool 
     held = _held(large, np.isin(parameters.labels, np.array(estimate.labels)[estimate.has(FIXED)]) & keep_fixed)
     _require_more_parameters(df := int((~held).sum()) - free_parameters(small))
     null, tested = _null(small, large, theta, held)
-    if "sigma_u" in tested and theta[parameters.labels.index("sigma_u")] == 0:
-        raise SpecificationError("The score of sigma_u is always 0 at sigma_u = 0. Use the panel fit's pooling_test().")
-    if edge := _at_simpler_end(large, theta, tested):
+    if sds := _vanishing(large, theta, tested):
         raise SpecificationError(
-            f"The null puts {listing(edge)} on a boundary, where an LM test fails. Use ldv.lr_test()."
+            f"{sds[0]} = 0 is a boundary, where its score gives no test. Use the panel fit's pooling_test(), or "
+            "ldv.lr_test()."
         )
 
     # Directions in which the regressors are uncorrelated, so that a year and its square lose no digits.

@@ -80,7 +80,11 @@ def _refuse_boundaries(result: Result, function: Function) -> None:
         # The restriction holds at 0 whatever the other parameters are, which rho * sigma = 0 does not pass for.
         alone, among_others = (function(with_value(rest, position, 0.0)) == 0 for rest in (np.nan * values, values))
         if (alone & among_others).any():
-            remedy = "Use pooling_test()." if parameters.labels[position] == "sigma_u" else "Read its interval instead."
+            remedy = (
+                "Use pooling_test(), or ldv.lr_test()."
+                if parameters.may_be_zero[position]
+                else "Read its interval instead."
+            )
             raise SpecificationError(
                 f"{parameters.labels[position]} = 0 is a boundary, where a Wald test is not valid. {remedy}"
             )

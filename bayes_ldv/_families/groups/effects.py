@@ -133,12 +133,16 @@ class GroupEffects:
 
     def _hide(self, joined: list[int]) -> None:
         """A correlation says nothing if no group shows both variables, as when none ever changes its regime."""
-        codes, size = self.groups.codes, len(self.groups.ids)
-        shown = [np.bincount(codes[own.part.variable.equation.rows], minlength=size) > 0 for own in self._loadings]
-        present = np.array(shown)[self.owners]
+        present = self.rows_by_group[self.owners] > 0
         apart = ~(present[:, None] & present).any(axis=2)
         self.parameters.hidden += [position for position, pair in self.pairs.items() if apart[pair]]
         self.matrix.order.sort(key=lambda k: apart[joined[k]].sum())
+
+    @cached_property
+    def rows_by_group(self) -> Array:
+        """For each variable, how often each group shows it."""
+        codes, size = self.groups.codes, len(self.groups.ids)
+        return np.array([np.bincount(codes[part.variable.equation.rows], minlength=size) for part in self.parts])
 
     def __len__(self) -> int:
         return len(self.names)
@@ -172,6 +176,13 @@ class GroupEffects:
     def between_equations(self) -> list[int]:
         """The positions of the correlations that join two equations' effects."""
         return [position for position, (j, k) in self.pairs.items() if self.owners[j] != self.owners[k]]
+
+    @property
+    def meanings(self) -> dict[int, object]:
+        """By position, what each parameter is about. Its label depends on which other effects there are; this does not."""
+        effects = [(own.part.suffix, term) for own in self._loadings for term in own.names]
+        pairs = {position: frozenset((effects[j], effects[k])) for position, (j, k) in self.pairs.items()}
+        return {**dict(zip(self.sds.tolist(), effects, strict=True)), **pairs}
 
     def for_likelihood(self) -> list[Effect]:
         loadings = [partial(own.of_index, k) for own in self._loadings for k in range(len(own.names))]

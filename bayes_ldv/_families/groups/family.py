@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ldv._errors import SpecificationError
 from bayes_ldv._families.base import Family, Predictor
+from bayes_ldv._families.dependence import Dependence
 from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.groups.averages import for_known_groups
 from bayes_ldv._families.groups.effects import GroupEffects, Shifted
@@ -81,6 +82,11 @@ class Groupable(Family):
         names = [*super().variables, *(name for terms in self.effects.terms for name in terms.formula.columns)]
         return [name for name in dict.fromkeys(names) if name not in self.effects.groups.added_columns]
 
+    @property
+    def dependence(self) -> dict[int, Dependence]:
+        """The correlations of two equations' effects count too: they are selection, or endogeneity, of whole groups."""
+        return super().dependence | dict.fromkeys(between_groups(self), Dependence())
+
     def prepare(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.groups.with_means(frame) if self.groups else frame
 
@@ -114,3 +120,23 @@ class Groupable(Family):
 
     def observed_coords(self) -> dict[str, Sequence[Any]]:
         return ({"within_group": range(self.groups.sizes.max())} if self.groups else {}) | super().observed_coords()
+
+
+def effects_of(family: Family) -> GroupEffects | None:
+    return family.effects if isinstance(family, Groupable) else None
+
+
+def between_groups(family: Family) -> list[int]:
+    """The positions of the correlations between two equations' effects that some group informs."""
+    effects = effects_of(family)
+    return [k for k in effects.between_equations if k not in family.parameters.hidden] if effects else []
+
+
+def labels_within(small: Family, large: Family) -> list[str]:
+    """The small model's labels as the large one has them, where sigma_u may be sigma_u[Intercept]."""
+    labels = list(small.parameters.labels)
+    if (few := effects_of(small)) and (many := effects_of(large)):
+        known = {meaning: large.parameters.labels[k] for k, meaning in many.meanings.items()}
+        for position, meaning in few.meanings.items():
+            labels[position] = known.get(meaning, labels[position])
+    return labels

@@ -13,6 +13,7 @@ from bayes_ldv._analysis.selection.correlations import (
 )
 from bayes_ldv._errors import MultipleModesWarning, listing
 from bayes_ldv._families.estimate import BOUNDARY, FIXED
+from bayes_ldv._families.groups.family import between_groups
 from bayes_ldv._families.recursive.family import equations_of
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import Paragraph, Part, fixed, number, pvalue
@@ -62,9 +63,16 @@ def posterior_table(result: Result, level: float, rope: float) -> PrintedFrame:
     verdicts = []
     for label, row in shown.iterrows():
         why = lacking if result.knows_prior(result.estimate.labels.index(str(label))) else "its prior was set in PyMC"
-        verdicts.append(Paragraph(f"{label}: {_posterior_verdict(row, rope, why)}{proviso(result)}"))
+        verdicts.append(
+            Paragraph(f"{label}: {_about(result, label, _posterior_verdict(row, rope, why))}{proviso(result)}")
+        )
     parts = [frame_grid(shown, columns), *_kendall_parts(table, level), *verdicts, Paragraph(key)]
     return PrintedFrame._of(table, parts + _caveats(result))
+
+
+def _about(result: Result, label: object, verdict: str) -> str:
+    of_groups = label in [result.estimate.labels[k] for k in between_groups(result.family)]
+    return verdict.replace("errors", "group effects") if of_groups else verdict
 
 
 def _kendall_parts(table: pd.DataFrame, level: float) -> list[Part]:
@@ -126,7 +134,7 @@ def point_table(result: Result, level: float) -> PrintedFrame:
     columns = {name: own for name, own in columns.items() if not is_series or table[name].notna().any()}
     parts: list[Part] = [frame_grid(table, columns), *_kendall_parts(table, level)]
     parts += [
-        Paragraph(f"{label}: {_point_verdict(row, status.get(label), level)}{proviso(result)}")
+        Paragraph(f"{label}: {_about(result, label, _point_verdict(row, status.get(label), level))}{proviso(result)}")
         for label, row in table.iterrows()
     ]
     if result.estimate.method == "map" and result.has_likelihood:
@@ -159,7 +167,14 @@ def _caveats(result: Result) -> list[Part]:
         *error_parts(result),
         *warning_parts([note for note in result.notes if note.category is MultipleModesWarning]),
     ]
-    if equations := equations_of(result.family):
+    if of_groups := between_groups(result.family):
+        names = listing(parameters.labels[k] for k in of_groups)
+        text = (
+            f"{names} joins what lasts in a group: it is selection on the group. The errors' correlation is selection on "
+            "the occasion, given the group. A model that ignores selection is biased if either is not 0."
+        )
+        parts.insert(0, Paragraph(text))
+    elif equations := equations_of(result.family):
         meanings = {parameters.labels[k]: equations.meaning(k) for k in informed_correlations(result.family)}
         if texts := [f"{label} = 0 means that {meaning}." for label, meaning in meanings.items() if meaning]:
             parts.insert(0, Paragraph(" ".join(texts)))

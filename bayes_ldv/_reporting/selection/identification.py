@@ -6,6 +6,7 @@ from bayes_ldv._analysis.selection.identification import Exclusion, Instrumented
 from bayes_ldv._errors import MultipleModesWarning, listing
 from bayes_ldv._families.base import count
 from bayes_ldv._families.estimate import BOUNDARY, FIXED, SEPARATED, UNIDENTIFIED
+from bayes_ldv._families.groups.family import between_groups, effects_of
 from bayes_ldv._families.recursive.instruments import STRONG
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.result import Result
@@ -13,8 +14,9 @@ from bayes_ldv._reporting.layout import Facts, Paragraph, Part, pvalue
 from bayes_ldv._reporting.selection.error_check import doubt, error_line, finding
 from bayes_ldv._reporting.summary import fit_title
 
-# Rules of thumb: the R2 of a variance inflation of 10, and a number of rows.
-_COLLINEAR, _FEW_ROWS = 0.9, 100
+# Rules of thumb: the R2 of a variance inflation of 10, and numbers of rows and of groups.
+_COLLINEAR, _FEW_ROWS, _FEW_GROUPS = 0.9, 100, 30
+_NOT_ESTIMATED = {UNIDENTIFIED: "not identified by these data.", FIXED: "held fixed, not estimated."}
 _DESPITE = {
     "untested": ", but the shape of the errors has not been tested",
     "harmless": " that matters: the errors are not normal, but a wider model agrees",
@@ -29,11 +31,34 @@ def identification_parts(result: Result) -> list[Part]:
     for source in found:
         heading = Paragraph(f"{labels[source.position]}: {_verdict(result, source)}", strong=True)
         parts += [heading, Facts(_source_facts(result, source))]
+    for position in between_groups(result.family):
+        parts += _group_parts(result, position)
     parts += [Paragraph("The fit as a whole", strong=True), Facts(_fit_facts(result))]
     if any((own.exclusion and own.exclusion.variables) or (own.instruments and own.instruments.test) for own in found):
         text = "Nothing here tests the assumption that an excluded variable has no effect of its own on the outcome."
         parts.append(Paragraph(text))
     return parts
+
+
+def _group_parts(result: Result, position: int) -> list[Part]:
+    effects, estimate = effects_of(result.family), result.estimate
+    assert effects
+    first, second = (effects.rows_by_group[effects.owners[k]] for k in effects.pairs[position])
+    shown, repeated = int(((first > 0) & (second > 0)).sum()), int(((first > 1) & (second > 1)).sum())
+    doubts = {
+        "few groups show both equations more than once": repeated < _FEW_GROUPS,
+        "it is on the boundary": estimate.status[position] == BOUNDARY,
+        "one of its effects has an sd of 0": estimate.has(BOUNDARY)[effects.sds[list(effects.pairs[position])]].any(),
+        "the fit has not converged": not estimate.converged,
+    }
+    reasons = "; ".join(reason for reason, applies in doubts.items() if applies)
+    verdict = f"fragile, because {reasons}." if reasons else "these checks find no weakness."
+    facts = {
+        "Groups": f"{shown:,} of {len(first):,} show both equations, and {repeated:,} show each more than once",
+        "Rests on": "repeated rows, and effects that are normal and unrelated to the regressors (see mundlak=)",
+    }
+    heading = f"{estimate.labels[position]}: {_NOT_ESTIMATED.get(estimate.status[position], verdict)}"
+    return [Paragraph(heading, strong=True), Facts(facts)]
 
 
 def weaknesses(result: Result, labels: list[str], *, shape: bool = True) -> list[str]:
@@ -52,7 +77,7 @@ def _is_by_series(result: Result, source: Source) -> bool:
 def _verdict(result: Result, source: Source) -> str:
     status, by_series = result.estimate.status[source.position], _is_by_series(result, source)
     if status in (UNIDENTIFIED, FIXED) and not by_series:
-        return "not identified by these data." if status == UNIDENTIFIED else "held fixed, not estimated."
+        return _NOT_ESTIMATED[status]
     opening = "a series takes its place. For that correction: " * by_series
     if reasons := [*filter(None, [doubt(result)]), *_reasons(result, source)]:
         return f"{opening}fragile, because {'; '.join(reasons)}."
