@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from zoo import ZOO, regressors, simulated
 
 import bayes_ldv as ldv
 from bayes_ldv._data.formulas.safe_formula import require_safe
+from tests.zoo import ZOO, regressors, simulated
 
 SLOPES = {"beta": [-0.3, 0.7], "sigma_u": [0.9, 0.6], "rho_u": -0.4}
 HECKMAN = ZOO["panel_heckman"].truth
@@ -93,7 +93,8 @@ def test_weak_designs_get_a_warning():
         ("y ~ (1 + x | n)", "8 groups"),
         ("y ~ (1 + I(x + 2000) | id)", "center"),
     ]:
-        assert any(words in note.text for note in ldv.linear(formula, frame)._family.notes())
+        with pytest.warns(ldv.LdvWarning, match=words):
+            ldv.linear(formula, frame)
 
 
 @pytest.mark.parametrize(("factory", "cdf"), [(ldv.probit, special.ndtr), (ldv.logit, special.expit)])
@@ -111,7 +112,9 @@ def test_predictions_with_slopes_match_brute_force(factory, cdf):
     given = pd.DataFrame(np.where(frame[["a"]], p, 1 - p)).groupby(frame.id).transform("prod").to_numpy() * weights
     known = fit.predict(group="known")
     assert_allclose(known.estimate, (p * given).sum(axis=1) / given.sum(axis=1), atol=1e-3)
-    assert_allclose(known.se**2 + known.estimate**2, (p**2 * given).sum(axis=1) / given.sum(axis=1), atol=2e-3)
+    family = model._family
+    spread = family.for_known_groups(frame, family.predictor(frame, "probability")).spread(fit.params.to_numpy())
+    assert_allclose(spread[:, 0] ** 2 + known.estimate**2, (p**2 * given).sum(axis=1) / given.sum(axis=1), atol=2e-3)
     own = fit.group_effects().estimate.xs("x", level="effect")[frame.id]
     assert_allclose(own, given @ u[1] / given.sum(axis=1), atol=5e-3)
     between = np.mean((u[0] + u[1] * frame.x.to_numpy()[:, None]) ** 2 @ weights)
@@ -180,6 +183,8 @@ def test_both_kinds_of_selection_are_reported():
     pooled = ldv.lr_test(ldv.heckman("y ~ x", frame, **RULE).mle(), fit)
     assert (pooled.df, pooled.boundary) == (3, True)
     assert fit.pooling_test().statistic == pytest.approx(pooled.statistic, abs=1e-4)
+    known = fit.predict(frame.head(50), "latent", group="known")
+    assert (known.se > 2 * fit.predict(frame.head(50), "latent").se).all()
     assert list(fit.icc().index) == ["y", "selection"]
 
 
@@ -196,8 +201,8 @@ def test_mundlak_means_are_over_all_rows_and_join_both_equations():
 
 def test_regimes_that_no_group_shares_have_no_correlation():
     frame = regressors(200).assign(a=lambda d: 1 * (d.id > "g2"))
-    parameters = ldv.switching("y ~ x", frame, selection="a ~ z", group="id")._family.parameters
-    assert [parameters.labels[k] for k in parameters.hidden] == ["rho_u[0|1]"]
+    with pytest.warns(ldv.IdentificationWarning, match=r"that 'rho_u\[0\|1\]' joins"):
+        ldv.switching("y ~ x", frame, selection="a ~ z", group="id")
 
 
 def test_a_slope_is_tested_on_its_boundary_and_agrees_with_statsmodels():
@@ -235,7 +240,7 @@ def test_boundaries_are_found_and_reported(formula, edge, sign):
 def test_four_effects_are_fitted_by_quasi_random_points():
     """Without a censored row the tobit is the linear model, which has a closed form."""
     formula = "y ~ x + (1 + x + z + v || id)"
-    model, frame = drawn(ldv.linear, formula, {"beta": [0, 1], "sigma": 0.5, "sigma_u": [1, 0.7, 0.7, 0.7]}, 400)
+    model, frame = drawn(ldv.linear, formula, {"beta": [0, 1], "sigma": 0.5, "sigma_u": [1, 0.7, 0.7, 0.7]}, 300)
     with pytest.warns(ldv.DataWarning, match="censored"):
         fit = ldv.tobit(formula, frame, lower=-100).mle()
     assert "quasi-random" in fit.summary()
