@@ -102,11 +102,11 @@ def main() -> None:
     warnings.simplefilter("ignore", ldv.LdvWarning)
     speed_rng, coverage_rng = np.random.default_rng(arguments.seed).spawn(2)
     if not arguments.no_speed:
-        words = "Core-seconds. A posterior is 4 chains of 1,000 draws, and an effective draw is that of its worst parameter."
+        words = "Core-seconds. A posterior is 4 chains of 1,000 draws, and its ESS is its worst parameter's."
         evidence.publish(arguments.page, "group-speed", [speed(speed_rng), f"{words} {evidence.machine()}"])
     if arguments.replications:
         table, seconds = timed(lambda: coverage(arguments.replications, coverage_rng))
-        words = f"{arguments.replications} simulated samples of {VILLAGES} villages of {PEOPLE}, each with 2 chains of 500 draws."
+        words = f"{arguments.replications} simulated samples of {VILLAGES} villages of {PEOPLE}; 2 chains of 500 draws."
         evidence.publish(
             arguments.page, "group-coverage", [table, f"{words} {evidence.provenance(seconds, arguments.seed)}"]
         )

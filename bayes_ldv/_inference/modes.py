@@ -21,6 +21,7 @@ _RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
 _FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
+_MOST_RESTARTS = 2
 # An sd below this share of its unit.
 _VANISHED = 1e-3
 
@@ -143,9 +144,15 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
     Without a tolerance the peak is only a sampler's start, which checks the nodes for itself.
     """
     peak, settled, first = _climb(target, start, rough=1.0), True, target.likelihood
+    # A climb stalls where too few nodes leave the slope at odds with the height. No rule can be judged at such a point.
+    for _ in range(_MOST_RESTARTS):
+        if peak.converged or (finer := target.likelihood.finer(2)) is None:
+            break
+        target = target.on(finer.centred(target.space.parameters.for_kernels(target.space.theta(peak.z))))
+        peak = _climb(target, peak.z, rough=1.0)
     for step in range(_MOST_REFINEMENTS):
         # The first peak may be far off, and need more nodes than the true one. So they are counted afresh after it.
-        likelihood = (first if step == 1 else target.likelihood).centred(
+        likelihood = (first if step < 2 else target.likelihood).centred(
             target.space.parameters.for_kernels(target.space.theta(peak.z))
         )
         assert isinstance(likelihood, PanelLikelihood)

@@ -106,7 +106,7 @@ def _identification(result: Result, _: float) -> Iterator[str]:
 def _effects(result: Result, level: float, *, progress: bool) -> Iterator[str]:
     if not regressors_of(result.family):
         return
-    # Most panels' predictions have a closed form or a table. Slopes or scale= can leave a quadrature for each row and draw.
+    # A panel with slopes, scale= or margin= can take a quadrature for each row and draw.
     varying = effects_of(result.family)
     is_slow = len(result.family.sample) > _MOST_UNITS or bool(varying and not is_poolable(varying))
     used = thinned(result, _EFFECT_DRAWS) if is_slow else result

@@ -179,7 +179,7 @@ class GroupEffects:
 
     @property
     def meanings(self) -> dict[int, object]:
-        """By position, what each parameter is about. Its label depends on which other effects there are; this does not."""
+        """By position, what each parameter is about. Unlike its label, that does not depend on the other effects."""
         effects = [(own.part.suffix, term) for own in self._loadings for term in own.names]
         pairs = {position: frozenset((effects[j], effects[k])) for position, (j, k) in self.pairs.items()}
         return {**dict(zip(self.sds.tolist(), effects, strict=True)), **pairs}

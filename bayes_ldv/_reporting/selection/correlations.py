@@ -170,8 +170,8 @@ def _caveats(result: Result) -> list[Part]:
     if of_groups := between_groups(result.family):
         names = listing(parameters.labels[k] for k in of_groups)
         text = (
-            f"{names} joins what lasts in a group: it is selection on the group. The errors' correlation is selection on "
-            "the occasion, given the group. A model that ignores selection is biased if either is not 0."
+            f"{names} joins what lasts in a group: it is selection on the group. The errors' correlation is "
+            "selection on the occasion, given the group. A model that ignores selection is biased if either is not 0."
         )
         parts.insert(0, Paragraph(text))
     elif equations := equations_of(result.family):
