@@ -21,7 +21,8 @@ _RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
 _FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
-_MOST_RESTARTS = 2
+# With this much error left in a costly rule, even the finest would not settle.
+_MOST_RESTARTS, _HOPELESS = 2, 0.5
 # An sd below this share of its unit.
 _VANISHED = 1e-3
 
@@ -174,6 +175,8 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
             # The last two rules are the best check that there is, and a looser tolerance serves.
             if settled := error < (allowed if finer.finer() else max(allowed, min(50 * allowed, _LOOSEST))):
                 break
+            if error > _HOPELESS and likelihood.is_costly_to_refine:
+                return target.on(likelihood), replace(peak, converged=False), False
             likelihood = likelihood.finer() or likelihood
             value, gradient = target.on(likelihood)(peak.z)
         if step > 1 and likelihood is used and is_placed:

@@ -16,10 +16,13 @@ from bayes_ldv._families.estimate import BOUNDARY, ErrorCheck, Estimate, Note
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood
 from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+from bayes_ldv._numerics.panel.rules import Rule, nodes_and_weights
 
 _LEAST_ROWS = 50
 _SLOPES_SHOWN = 3
 _TWO_STEPS = "not tested in two steps. mle() tests it, and model.robustness() sets both beside other assumptions"
+_MOST_ROWS_TIMES_NODES = 150_000
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,12 @@ def _check(result: Result, variations: Variations) -> tuple[ErrorCheck, str]:
     if pvalue >= LEVEL:
         return ErrorCheck("passed", f"{assumed} is not rejected ({evidence})"), ""
 
+    if _is_slow_to_refit(ml):
+        text = (
+            f"a rough screen doubts {assumed} ({evidence}). With these group effects the full test is too slow to run "
+            "with every fit: see model.robustness()"
+        )
+        return ErrorCheck("untested", text), ""
     wide = _refit(ml, variations, widest)
     if wide and (is_panel or np.isnan(pvalue)) and not is_sandwich(ml):
         gain, df = wide.result.loglik - ml.loglik, len(wide.result.theta) - len(ml.theta)
@@ -80,6 +89,15 @@ def _check(result: Result, variations: Variations) -> tuple[ErrorCheck, str]:
             return ErrorCheck("passed", f"{assumed} is not rejected ({evidence})"), ""
     finding = f"{assumed} " + ("has no valid test here" if np.isnan(pvalue) else f"is rejected ({evidence})")
     return _consequence(ml, wide, finding, is_rejected=pvalue < LEVEL, is_ml=ml is result)
+
+
+def _is_slow_to_refit(ml: Result) -> bool:
+    likelihood = ml.likelihood
+    if not isinstance(likelihood, PanelLikelihood) or likelihood.rule.dimension == 1:
+        return False
+    # The wider model of a closed form needs nodes too.
+    rule = likelihood.rule if likelihood.n_nodes else Rule.coarsest(likelihood.rule.dimension)
+    return rule.dimension > 2 or len(nodes_and_weights(rule)[0]) * len(ml.family.sample) > _MOST_ROWS_TIMES_NODES
 
 
 def _consequence(
