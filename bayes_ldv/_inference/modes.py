@@ -17,12 +17,14 @@ _GRID = np.array([-3.8, -2.6, -1.8, -1.1, -0.5, 0.0, 0.5, 1.1, 1.8, 2.6, 3.8])
 _NEARLY_NONE = 0.03
 _ROUGH, _ROUGH_PANEL = 1e-2, 0.2
 _MOST_ROUNDS = 3
+# The part of a grid on which a panel is searched.
+_WITHOUT_WALLS = slice(2, -2)
 _RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
 _FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
-# With this much error left in a costly rule, even the finest would not settle.
-_MOST_RESTARTS, _HOPELESS = 2, 0.5
+# With this much error left in a large product rule, even the finest would not settle.
+_MOST_RESTARTS, _HOPELESS, _WALL = 2, 0.5, 0.015
 # An sd below this share of its unit.
 _VANISHED = 1e-3
 
@@ -50,6 +52,12 @@ def survey(family: Family, target: Target, start: Array, *, search: bool, check_
     peaks = [peak]
     space = target.space
     grids = {space.coordinate(k): _grid(space, k) for k in family.searched() if space.is_free[k]} if search else {}
+    if isinstance(likelihood := target.likelihood, PanelLikelihood):
+        grids = {coordinate: grid[_WITHOUT_WALLS] for coordinate, grid in grids.items()}
+        # A rule that has not settled is a costly one, and no better for a search.
+        searched = target if settled else target.on(likelihood.with_nodes(likelihood.rule.coarse.count))
+    else:
+        searched = target
     # With several correlations the search is long, so it turns back from a valley too deep for a second peak.
     is_short = not is_panel and len(space.parameters.rule_order) == 1 and len(space.parameters.matrices) < 2
     deepest = np.inf if is_short else 20 + 0.03 * family.total_weight
@@ -57,12 +65,12 @@ def survey(family: Family, target: Target, start: Array, *, search: bool, check_
         best = peaks[0]
         for coordinate, grid in grids.items():
             for direction in (1, -1):
-                _sweep(target, best, coordinate, grid, direction, peaks, deepest)
+                _sweep(searched, best, coordinate, grid, direction, peaks, deepest)
         peaks.sort(key=lambda peak: (peak.converged, peak.value), reverse=True)
         if peaks[0] is best or len(grids) < 2:
             break
     if is_panel and peaks[0] is not peak and check_quadrature:
-        target, peaks[0], settled = _climb_panel(target, peaks[0].z, _QUADRATURE_TOLERANCE)
+        target, peaks[0], settled = _climb_panel(searched, peaks[0].z, _QUADRATURE_TOLERANCE)
     return Landscape(target, [peaks[0], *(peak for peak in peaks[1:] if _is_rival(peak, peaks[0]))], settled)
 
 
@@ -98,6 +106,9 @@ def _sweep(
             return
         if point.gradient[coordinate] * direction > 0 or point.value > previous.value:
             found = _climb(target, point.z, rough=_ROUGH)
+            if isinstance(target.likelihood, PanelLikelihood) and _has_walls(target, found):
+                peaks += [replace(found, converged=False)] * (found.value > peaks[0].value and peaks[0].converged)
+                return
             if not _is_known(found, peaks) and not _is_known(found := _climb(target, found.z), peaks):
                 peaks.append(found)
             if (found.z[coordinate] - value) * direction > 0:
@@ -123,6 +134,12 @@ def _is_known(found: Peak, peaks: list[Peak]) -> bool:
         ):
             return True
     return False
+
+
+def _has_walls(target: Target, peak: Peak) -> bool:
+    """Errors that are all but perfectly correlated cut each group's integrand off, which a product rule cannot follow."""
+    theta, errors = target.space.theta(peak.z), target.space.parameters.errors
+    return bool(errors.pairs) and errors.smallest_eigenvalue(theta) < _WALL
 
 
 def _climb_panel(target: Target, start: Array, tolerance: float | None) -> tuple[Target, Peak, bool]:
@@ -175,7 +192,7 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
             # The last two rules are the best check that there is, and a looser tolerance serves.
             if settled := error < (allowed if finer.finer() else max(allowed, min(50 * allowed, _LOOSEST))):
                 break
-            if error > _HOPELESS and likelihood.is_costly_to_refine:
+            if likelihood.is_large_product and (error > _HOPELESS or _has_walls(target, peak)):
                 return target.on(likelihood), replace(peak, converged=False), False
             likelihood = likelihood.finer() or likelihood
             value, gradient = target.on(likelihood)(peak.z)

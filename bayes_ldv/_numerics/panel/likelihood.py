@@ -40,7 +40,7 @@ from bayes_ldv._numerics.panel.rules import HERMITE, QUASI_RANDOM, SPAN, Rule, n
 from bayes_ldv._numerics.panel.tailoring import OwnRules, Posteriors
 from bayes_ldv._numerics.tiles import Segment
 
-_ROUGH_NODES, _MANY_NODES, _MANY_ROWS = 3, 300, 300
+_ROUGH_NODES, _MANY_NODES = 3, 300
 
 
 class PanelLikelihood(Likelihood):
@@ -87,13 +87,8 @@ class PanelLikelihood(Likelihood):
         return not self.compiled.searches
 
     @property
-    def is_costly_to_refine(self) -> bool:
-        """Whether a product rule is already large, on data that make each further rung a long wait."""
-        is_product, n_rows = (
-            self.rule.kind == HERMITE and self.rule.dimension > 1,
-            sum(own.sizes.sum() for own in self.segments),
-        )
-        return is_product and len(self.compiled.nodes) >= _MANY_NODES and n_rows >= _MANY_ROWS
+    def is_large_product(self) -> bool:
+        return self.rule.kind == HERMITE and self.rule.dimension > 1 and len(self.compiled.nodes) >= _MANY_NODES
 
     def _varied(self, **changes: Any) -> Self:
         other = copy.copy(self)

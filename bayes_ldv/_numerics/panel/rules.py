@@ -50,6 +50,10 @@ class Rule:
     def leniency(self) -> float:
         return _LADDERS.get(self.dimension, _POINTS)[1]
 
+    @property
+    def coarse(self) -> "Rule":
+        return Rule.coarsest(self.dimension).finer(1) or self
+
     def finer(self, rungs: int) -> "Rule | None":
         more = [count for count in _LADDERS.get(self.dimension, _POINTS)[0] if count > self.count > 0]
         return Rule(self.dimension, more[min(rungs, len(more)) - 1]) if more else None
