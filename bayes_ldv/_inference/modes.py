@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_ldv._families.base import Family
+from bayes_ldv._families.groups.family import has_walls
 from bayes_ldv._inference.space import Space
 from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
@@ -24,7 +25,7 @@ _RIVAL_AT_EDGE = 3.0
 _QUADRATURE_TOLERANCE = 2e-4
 _FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
 # With this much error left in a large product rule, even the finest would not settle.
-_MOST_RESTARTS, _HOPELESS, _WALL = 2, 0.5, 0.015
+_MOST_RESTARTS, _HOPELESS = 2, 0.5
 # An sd below this share of its unit.
 _VANISHED = 1e-3
 
@@ -137,9 +138,7 @@ def _is_known(found: Peak, peaks: list[Peak]) -> bool:
 
 
 def _has_walls(target: Target, peak: Peak) -> bool:
-    """Errors that are all but perfectly correlated cut each group's integrand off, which a product rule cannot follow."""
-    theta, errors = target.space.theta(peak.z), target.space.parameters.errors
-    return bool(errors.pairs) and errors.smallest_eigenvalue(theta) < _WALL
+    return has_walls(target.space.parameters, target.space.theta(peak.z))
 
 
 def _climb_panel(target: Target, start: Array, tolerance: float | None) -> tuple[Target, Peak, bool]:

@@ -95,8 +95,10 @@ def convergence_notes(landscape: Landscape) -> list[Note]:
         )
     if not landscape.quadrature_settled:
         texts.append(
-            "The quadrature over the group effects still changes at the largest number of nodes, so the result is not "
-            "reliable. This happens when the effects dwarf the error: check whether the response varies within groups."
+            "The quadrature over the group effects does not settle, so the result is not reliable. This happens when "
+            "the effects dwarf the error: check whether the response varies within groups. It also happens when the "
+            "errors' correlation runs to 1 or -1, as a skewed outcome can make it: try margin='flexible', or hold it "
+            "with fix=."
         )
     return [Note(ConvergenceWarning, text) for text in texts]
 

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ldv._errors import SpecificationError
+from bayes_ldv._errors import BoundaryWarning, SpecificationError
 from bayes_ldv._families.base import Family, Predictor
 from bayes_ldv._families.dependence import Dependence
 from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.groups.averages import for_known_groups
 from bayes_ldv._families.groups.effects import GroupEffects, Shifted
 from bayes_ldv._families.groups.members import Groups
+from bayes_ldv._families.parameters import Parameters
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 
 # By the number of effects: how much finer than the coarsest rule a known group's predictions are made.
 _RUNGS_FOR_POSTERIORS = {1: 6, 2: 3}
+# The least eigenvalue of the errors' matrix that a product rule can follow.
+_WALL = 0.015
 
 
 class Groupable(Family):
@@ -112,6 +115,16 @@ class Groupable(Family):
         if self.groups:
             raise SpecificationError("two_step() does not work with group=. Use mle().")
 
+    def _wall_notes(self, theta: Array) -> list[Note]:
+        if not (self.effects and has_walls(self.parameters, theta)):
+            return []
+        text = (
+            "The errors' correlation is at or near its boundary, 1 or -1, where the integral over the group effects "
+            "converges slowly, if at all. A skewed outcome or a weak excluded variable often drives it there. Try "
+            "margin='flexible', or hold it with fix=."
+        )
+        return [Note(BoundaryWarning, text)]
+
     def notes(self) -> list[Note]:
         return list(self.effects.notes) if self.effects else []
 
@@ -120,6 +133,11 @@ class Groupable(Family):
 
     def observed_coords(self) -> dict[str, Sequence[Any]]:
         return ({"within_group": range(self.groups.sizes.max())} if self.groups else {}) | super().observed_coords()
+
+
+def has_walls(parameters: Parameters, theta: Array) -> bool:
+    """Errors that are all but perfectly correlated cut each group's integrand off at a wall."""
+    return bool(parameters.errors.pairs) and parameters.errors.smallest_eigenvalue(theta) < _WALL
 
 
 def effects_of(family: Family) -> GroupEffects | None:

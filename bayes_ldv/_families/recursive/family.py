@@ -93,7 +93,9 @@ class JointFamily(Groupable):
         return [Note(IdentificationWarning, text)] * bool(hidden) + super().notes()
 
     def review(self, theta: Array) -> list[Note]:
-        return [note for outcome in self.equations.outcomes for note in outcome.variable.review(theta)]
+        return [note for own in self.equations.outcomes for note in own.variable.review(theta)] + self._wall_notes(
+            theta
+        )
 
 
 def equations_of(family: Family) -> Equations | None:
