@@ -386,6 +386,8 @@ class Fit[M]:
             raise SpecificationError(
                 "This model has scale= already. Test that with wald('delta'), or use ldv.lm_test()."
             )
+        if scale is None and not isinstance(specification.arguments["formula"], str):
+            raise SpecificationError("Each regime has its own formula. Name the terms to test, as in scale='~ age'.")
         if scale is None:
             # The user's own formula, which has none of Mundlak's means.
             n_responses = len(next(iter(family.terms.values())).formula.responses)

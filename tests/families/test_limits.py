@@ -34,3 +34,14 @@ def test_a_limit_that_the_tail_just_fails_to_reach_is_not():
     with pytest.warns(ldv.AssumptionWarning):
         fit = ldv.tobit("w ~ x", frame, upper=frame.w.max() + 1).mle()
     assert len(fit.warnings) == 1
+
+
+@pytest.mark.parametrize("limit", [np.log(3), -0.1, 1234.567])
+def test_two_steps_do_not_depend_on_where_the_limit_is(limit):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    frame = pd.DataFrame({"x": x, "y": np.maximum(1 + x + rng.normal(size=600), 0)})
+    plain = ldv.tobit("y ~ x", frame).two_step()
+    moved = ldv.tobit("y ~ x", frame.assign(y=frame.y + limit), lower=float(limit)).two_step()
+    np.testing.assert_allclose(moved.params - [limit, 0, 0], plain.params, rtol=1e-5)
+    np.testing.assert_allclose(moved.se, plain.se, rtol=1e-4)

@@ -32,7 +32,7 @@ class LeastSquares:
         self.deviations = y - regressors.average(y)
         self.spread = np.sqrt(regressors.average(self.deviations**2))
         self.residual_sd = np.sqrt(regressors.average(residuals**2))
-        if self.residual_sd <= 1e-13 * np.hypot(self.spread, self.centre):
+        if self.residual_sd <= (rounding := 1e-13 * np.hypot(self.spread, self.centre)):
             if not may_be_exact:
                 cause = (
                     "is the same in every row used" if np.ptp(y) == 0 else f"is an exact function of {regressors.what}"
@@ -40,7 +40,7 @@ class LeastSquares:
                 raise DataError(
                     f"The outcome {name!r} {cause}, so it has no error to model. Check the formula and the rows."
                 )
-            self.residual_sd = self.spread or abs(self.centre) or 1.0
+            self.residual_sd = self.spread if self.spread > rounding else abs(self.centre) or 1.0
         self.spread = max(self.spread, self.residual_sd)
 
 
