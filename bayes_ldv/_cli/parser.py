@@ -184,6 +184,9 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add = _flags(fit, "estimators", "fit")
     add("--estimators", "NAME,...", "of two_step, min_chi2, mle, map, posterior; mle,posterior by default", type=_names)
     add("--seed", "N", "the same seed gives the same results", type=int)
+    add("--no-check", None, "do not test whether the errors are normal", "check")
+    words = "also fit other shapes of the errors, and follow this label or column"
+    add("--robustness", "OF", words, nargs="?", const=True)
 
     add = _flags(fit, "two steps", "two_step")
     add("--series-order", "N", "from 2, Newey's series estimator in place of Heckman's", "order", type=int)

@@ -20,6 +20,7 @@ table { border-collapse: collapse; margin: 1rem 0; font-size: 14px; font-variant
 th, td { padding: 0.15rem 0.6rem; vertical-align: top } thead th { border-bottom: 1px solid #555 }
 table:not(.facts) tbody tr:nth-child(even) { background: #f4f4f4 } .facts th { font-weight: 500; color: #555 }
 img { display: block; max-width: 100%; margin: 1rem 0 }
+.answer { border-left: 4px solid #0072b2; background: #eef6fb; padding: 0.1rem 0.8rem; font-size: 1.1rem }
 .alert { border-left: 4px solid #d55e00; background: #fdf3ec; padding: 0.1rem 0.8rem; margin: 0.6rem 0 }
 @media print { nav { display: none } img, tr { break-inside: avoid } }
 """

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 
 import numpy as np
 import pandas as pd
 
 from bayes_ldv._analysis.checks.loo import loo
-from bayes_ldv._analysis.checks.predictive import DRAWS, predictive_check
+from bayes_ldv._analysis.checks.predictive import DRAWS, Replication, predictive_check
 from bayes_ldv._analysis.chi_square import why_not_likelihood_based
 from bayes_ldv._analysis.coefficients import tails
 from bayes_ldv._analysis.effects.averages import effects
@@ -35,9 +35,11 @@ from bayes_ldv._reporting.plots.distributions import plot_correlations, plot_tra
 from bayes_ldv._reporting.plots.estimates import plot_coefficients
 from bayes_ldv._reporting.plots.profiles import plot_profile
 from bayes_ldv._reporting.printed_frame import frame_grid, interval_columns
+from bayes_ldv._reporting.selection.answer import answer
 from bayes_ldv._reporting.selection.correlations import ROPE, point_table, posterior_table
 from bayes_ldv._reporting.selection.identification import identification_parts
 from bayes_ldv._reporting.selection.profiles import profile_parts
+from bayes_ldv._reporting.worries import worries
 
 # What keeps a report short and quick: parameters in its two figures, correlations profiled, and units for LOO.
 _MOST_COEFFICIENTS, _MOST_TRACES, _MOST_PROFILES, _MOST_UNITS = 24, 6, 2, 10_000
@@ -51,8 +53,18 @@ def _html(parts: Iterable[Part]) -> str:
     return "".join(part.html() for part in parts if part.text())
 
 
-def _warnings(result: Result, _: float) -> Iterator[str]:
-    return (alert(note.text) for note in result.notes)
+def _answer(result: Result, level: float) -> Iterator[str]:
+    if sentences := answer(result, level):
+        yield f'<div class="answer">{Paragraph(" ".join(sentences)).html()}</div>'
+
+
+def _warnings(result: Result, _: float, *, replication: Callable[[], Replication | None]) -> Iterator[str]:
+    """A check that fails says so in its own section, and must not keep the fit's warnings off the page."""
+    try:
+        check = replication()
+    except Exception:
+        check = None
+    return map(alert, worries(result, check))
 
 
 def _model(result: Result, _: float) -> Iterator[str]:
@@ -71,7 +83,7 @@ def _priors(result: Result, _: float) -> Iterator[str]:
 
 def _estimates(result: Result, level: float) -> Iterator[str]:
     estimate = result.estimate
-    facts = Facts(summary.statistics_facts(result) | summary.panel_facts(result, level))
+    facts = Facts(summary.statistics_facts(result) | summary.panel_facts(result, level) | summary.error_facts(result))
     yield _html([*summary.estimate_parts(result, level), facts])
     slopes = [label for label, shown in zip(estimate.labels, estimate.has_se, strict=True) if shown]
     slopes = [label for label in slopes if not label.endswith("Intercept]")]
@@ -135,21 +147,29 @@ def _effect_table(table: pd.DataFrame, level: float, *, is_thinned: bool) -> str
     return _html([Paragraph(text), Grid(grid.header, grid.rows, left=len(keys))])
 
 
-def _predictive(result: Result, level: float, *, progress: bool) -> Iterator[str]:
-    if not result.has_likelihood:
-        return
+def _is_slow_to_replicate(result: Result) -> bool:
+    """Each repeat of the most frequent row takes a simulation of all the rows."""
     sample = result.family.sample
-    # Each repeat of the most frequent row takes a simulation of all the rows.
-    if sample.frequencies.max() * (len(sample) + _CALL) > _MOST_SIMULATED:
-        yield Paragraph("Not computed, since it takes long for so many observations. Call predictive_check().").html()
-        return
+    return bool(sample.frequencies.max() * (len(sample) + _CALL) > _MOST_SIMULATED)
+
+
+def _replication(result: Result, level: float, *, progress: bool) -> Replication | None:
+    if not result.has_likelihood or _is_slow_to_replicate(result):
+        return None
     try:
-        table = check_table(predictive_check(result, DRAWS, level, seed=0, progress=progress))
+        return predictive_check(result, DRAWS, level, seed=0, progress=progress)
     except SpecificationError:
         # The check has no meaning for these data or estimates.
-        return
-    yield table._repr_html_()
-    yield image(table.plot(), "Observed statistics against their replicates")
+        return None
+
+
+def _predictive(result: Result, _: float, *, replication: Callable[[], Replication | None]) -> Iterator[str]:
+    if result.has_likelihood and _is_slow_to_replicate(result):
+        yield Paragraph("Not computed, since it takes long for so many observations. Call predictive_check().").html()
+    elif check := replication():
+        table = check_table(check)
+        yield table._repr_html_()
+        yield image(table.plot(), "Observed statistics against their replicates")
 
 
 def _cross_check(result: Result, _: float) -> Iterator[str]:
@@ -186,15 +206,17 @@ def _loo(result: Result, _: float, *, progress: bool) -> Iterator[str]:
     yield Facts(facts).html()
 
 
-def _contents(*, progress: bool) -> dict[str, Callable[[Result, float], Iterator[str]]]:
+def _contents(result: Result, level: float, *, progress: bool) -> dict[str, Callable[[Result, float], Iterator[str]]]:
+    replication = cache(partial(_replication, result, level, progress=progress))
     return {
-        "Warnings": _warnings,
+        "The answer": _answer,
+        "Warnings": partial(_warnings, replication=replication),
         "Model and data": _model,
         "Estimates": _estimates,
         "Are the errors correlated?": _correlations,
         "Identification": _identification,
         "Effects": partial(_effects, progress=progress),
-        "Predictive check": partial(_predictive, progress=progress),
+        "Predictive check": partial(_predictive, replication=replication),
         "ML, MAP and posterior": _cross_check,
         "Cross-validation": partial(_loo, progress=progress),
         "Sampler": _sampler,
@@ -209,7 +231,8 @@ def write_report(result: Result, path: FilePath, level: float, *, progress: bool
             f"A report is a web page, so {str(path)!r} must end in .html. For other formats, use table()."
         )
     sections = [
-        Section(title, partial(content, result, level)) for title, content in _contents(progress=progress).items()
+        Section(title, partial(content, result, level))
+        for title, content in _contents(result, level, progress=progress).items()
     ]
     # Opening the file first finds a bad path before the work is done.
     with replacing(path) as temporary:

@@ -7,7 +7,7 @@ from bayes_ldv._analysis.checks.predictive import Replication
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.layout import number
 
-_GROSS_MISS, _MISS, _WEAKNESS = "gross miss", "miss", "weakness"
+_GROSS_MISS, _MISS = "gross miss", "miss"
 # First what makes the numbers meaningless, then what makes them wrong, and then what makes them uncertain.
 _ORDER = (
     _errors.ConvergenceWarning,
@@ -17,7 +17,6 @@ _ORDER = (
     _errors.MultipleModesWarning,
     _errors.BoundaryWarning,
     _errors.IdentificationWarning,
-    _WEAKNESS,
     _MISS,
     _errors.PriorWarning,
 )
@@ -45,10 +44,9 @@ def _misses(check: Replication) -> list[tuple[object, str]]:
     return [(_GROSS_MISS if distances.iloc[0] > _GROSS else _MISS, text)]
 
 
-def worries(result: Result, check: Replication | None, weak: list[str]) -> list[str]:
-    """The fit's warnings, what its predictive check misses, and the `weak` points of its identification."""
+def worries(result: Result, check: Replication | None) -> list[str]:
+    """The fit's warnings, and what its predictive check misses."""
     found: list[tuple[object, str]] = [(note.category, note.text) for note in result.notes]
     found += _misses(check) if check else []
-    found += [(_WEAKNESS, text) for text in weak]
     found.sort(key=lambda each: _ORDER.index(each[0]) if each[0] in _ORDER else len(_ORDER))
     return [text for _, text in found]

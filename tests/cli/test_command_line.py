@@ -57,12 +57,23 @@ def test_every_family_and_option_is_offered(cli):
         "posterior": inspect.signature(ldv.Model.sample).parameters,
     }
     for table, names in taken.items():
-        names = set(names) - {"self", "path", "formula", "data", "seed", "progress", "survey"}
+        names = set(names) - {"self", "path", "formula", "data", "seed", "check", "progress", "survey"}
         assert {f"{table}.{name}" for name in names} <= set(flags)
         assert names <= set(request._KEYS.get(table, names))
     assert {f"survey.{key}" for key in SURVEY_KEYS} <= set(flags)
     assert "heckman_mroz" in cli("examples")[1]
     assert cli("examples tobit_mroz")[1] == examples.paths()["tobit_mroz"].read_text()
+
+
+def test_robustness_and_the_check_of_the_errors(cli):
+    line = "fit tobit 'hours ~ educ + age' --data mroz --estimators mle --no-progress"
+    code, out, err = cli(f"{line} --robustness educ --out results")
+    assert code == 0 and "flexible with scale" in out and 'margin="flexible"' in " ".join(err.split())
+    assert len(Path("results/robustness.csv").read_text().splitlines()) == 4
+    assert "beta[educ] under each set" in cli(f"{line} --robustness")[1]
+    code, out, err = cli(f"{line} --no-check")
+    assert (code, err) == (0, "") and "Shape of the errors" not in out
+    assert cli(f"{line} --robustness edu")[0] == 2
 
 
 def flags_of(arguments):

@@ -36,7 +36,7 @@ class _Wider:
 def checked(result: Result, variations: Variations) -> Estimate:
     """The estimate with its check, and with a warning if the answer rests on an assumption that the data reject."""
     estimate = replace(result.estimate, information_root=None)
-    if not result.family.normal_outcomes():
+    if estimate.is_series or not result.family.normal_outcomes():
         return estimate
     try:
         with quietly():
