@@ -75,7 +75,7 @@ def test_refusals():
         ldv.probit("inlf ~ educ", MROZ).robustness()
     with pytest.raises(ldv.SpecificationError, match="Did you mean 'educ'"):
         wages().robustness("edu")
-    with pytest.raises(ldv.SpecificationError, match="robustness.. has no option"):
+    with pytest.raises(ldv.SpecificationError, match=r"robustness\(\) has no option"):
         wages().robustness("educ", wat="latent")
 
 
