@@ -198,6 +198,7 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--start", "NAME=NUMBER", "a starting value", each=float)
 
     add = _flags(fit, "posterior", "posterior")
+    add("--sampler", "KIND", "nuts, or importance, which is much faster on large data")
     add("--draws", "N", "draws for each chain; 1000 by default", type=int)
     add("--chains", "N", "4 by default", type=int)
     add("--tune", "N", "tuning steps for each chain", type=int)

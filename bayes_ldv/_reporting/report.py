@@ -178,7 +178,7 @@ def _cross_check(result: Result, _: float) -> Iterator[str]:
 
 
 def _sampler(result: Result, _: float) -> Iterator[str]:
-    if result.thetas is None:
+    if "diverging" not in result.estimate.sample_stats:
         return
     sizes = np.nan_to_num(result.estimate.diagnostics["ess_bulk"])
     slowest = [int(k) for k in np.argsort(sizes) if k not in result.family.parameters.hidden][:_MOST_TRACES]
