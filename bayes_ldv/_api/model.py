@@ -199,8 +199,8 @@ class Model:
         tune
             Tuning steps for each chain. 200 by default, and more in a retry.
         target_accept
-            By default 0.8, and a run that diverges is repeated at 0.95 and then 0.995, and one that mixes slowly is
-            continued. A value given here is used as it is.
+            By default 0.8. A run that diverges is repeated at 0.95 and then 0.995, and if a few draws still diverge,
+            with the step halved. One that mixes slowly is continued. A value given here is used as it is.
         cores
             How many chains run at once. It does not change the draws.
         sampler
