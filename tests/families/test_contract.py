@@ -79,7 +79,7 @@ def test_row_order_and_index_do_not_matter(name):
 def test_units_of_a_regressor_do_not_matter(name):
     frame = simulated(name)
     rescaled = ZOO[name].build(frame.assign(x=frame.x * 1e7))
-    scale = np.where(pd.Index(rescaled.labels).str.contains(r"\bx\)?]$"), 1e7, 1)
+    scale = np.where(pd.Index(rescaled.labels).str.contains(r"(?<!\|)\bx\)?]$"), 1e7, 1)
     assert_same_fit(rescaled.mle(), fitted(name), scale)
     assert_same_fit(rescaled.map(), fitted(name).model.map(), scale)
 
