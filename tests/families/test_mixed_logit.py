@@ -106,6 +106,8 @@ def test_the_log_of_a_coefficient_has_no_test():
     table = fitted().coefficients()
     assert table.pvalue.isna()[:3].tolist() == [True, False, False] and table.lower[:3].notna().all()
     assert "Not tested, as the log" in str(fitted())
+    with pytest.raises(ldv.SpecificationError, match="positive by assumption"):
+        fitted().wald("price")
 
 
 def test_a_normal_cost_coefficient_gives_no_mean():

@@ -212,6 +212,10 @@ def lm_test(small: Result, large: Family, information: str, *, keep_fixed: bool 
             f"{sds[0]} = 0 is a boundary, where its score gives no test. Use the panel fit's pooling_test(), or "
             "ldv.lr_test()."
         )
+    if edge := _at_simpler_end(large, theta, tested):
+        raise SpecificationError(
+            f"The null puts {listing(edge)} on a boundary, where an LM test fails. Use ldv.lr_test()."
+        )
 
     # Directions in which the regressors are uncorrelated, so that a year and its square lose no digits.
     jacobian = parameters.basis @ parameters.centring_jacobian(theta)

@@ -41,6 +41,11 @@ def _restrictions(given: Any, result: Result) -> tuple[list[str], list[Node]]:
         return [given if expression.is_equation else f"{given} = 0"], expression.restrictions()
     if isinstance(given, str):
         _refuse_simpler_ends(result, positions)
+        if logs := [labels[k] for k in positions if k in result.family.parameters.logs]:
+            raise SpecificationError(
+                f"{logs[0]} is the log of a coefficient that is positive by assumption, so no value of it means no "
+                "effect. Test the term with a 'normal' coefficient, or write an equation for the log."
+            )
         nulls = null_values(labels)
         return [f"{labels[k]} = {nulls[k]:g}" for k in positions], [lambda values: (values - nulls)[positions]]
     if hasattr(given, "items"):

@@ -7,6 +7,8 @@ from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._errors import DataError, SpecificationError
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.estimate import FIXED
+from bayes_ldv._families.groups.family import between_groups
+from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._inference.optimise import explore
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.result import Result
@@ -19,7 +21,17 @@ MODERATE_FACTOR = 3.0
 def selection_positions(family: Family) -> list[int]:
     """The dependences that stand for selection on an outcome, or for endogeneity. Failing those, all of them."""
     labels, dependence = family.parameters.labels, family.dependence
-    return [k for k in family.searched() if k in dependence and "_selection[" not in labels[k]] or list(dependence)
+    found = [k for k in family.searched() if k in dependence and "_selection[" not in labels[k]]
+    return [*found, *_through_groups(family, found)] or list(dependence)
+
+
+def _through_groups(family: Family, positions: list[int]) -> list[int]:
+    """The correlations between the group effects of the equations whose errors these join."""
+    if not (isinstance(family, JointFamily) and (effects := family.effects)):
+        return []
+    numbers = [effects.number_of(outcome.variable) for outcome in family.equations.outcomes]
+    joined = [{numbers[j] for j in family.parameters.joined[k]} for k in positions]
+    return [k for k in between_groups(family) if {effects.owners[j] for j in effects.pairs[k]} in joined]
 
 
 def slope_labels(family: Family) -> list[str]:

@@ -38,6 +38,8 @@ class Shifted:
     spread: float = 1.0
     unit: float = 1.0
     error_sd: float = 1.0
+    # Where nu stands, if the error is Student t, whose variance exceeds the square of its scale.
+    nu: int | None = None
 
 
 class _Loadings:
@@ -241,11 +243,11 @@ class GroupEffects:
         centred, shares = self.parameters.centred(theta), []
         root = self.root(centred)
         for own, moments in zip(self._loadings, self._second_moments, strict=True):
-            between, sigma = (
-                np.sum(moments * (root @ root.T)[np.ix_(own.numbers, own.numbers)]),
-                own.part.variable.sigma,
-            )
-            shares.append(between / (between + (own.part.error_sd if sigma is None else centred[sigma]) ** 2))
+            between = np.sum(moments * (root @ root.T)[np.ix_(own.numbers, own.numbers)])
+            part, variable = own.part, own.part.variable
+            sd = (part.error_sd if variable.sigma is None else centred[variable.sigma]) * variable.centred_factor(theta)
+            within = sd**2 if part.nu is None else sd**2 / (1 - 2 / theta[part.nu])
+            shares.append(between / (between + within))
         return np.array(shares)
 
     @cached_property

@@ -11,6 +11,7 @@ from bayes_ldv._families.estimate import Note
 from bayes_ldv._families.groups.effects import Shifted
 from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.groups.members import Groups
+from bayes_ldv._families.latent.errors import StudentErrors
 from bayes_ldv._families.latent.observed import ABSENT, Observed, segments_of
 from bayes_ldv._families.parameters import PRIOR_WIDTH
 from bayes_ldv._families.recursive.equations import Equations
@@ -47,14 +48,15 @@ class JointFamily(Groupable):
 
     def _join_groups(self, groups: Groups, parts: Sequence[tuple[int, str, str]], *, labelled: bool) -> None:
         """Give effects to the equations, each listed as its number, its name and the suffix of its `sigma_u`."""
-        shifted = []
+        errors, shifted = self.equations.errors, []
+        nu = errors.nu if isinstance(errors, StudentErrors) else None
         for number, name, suffix in parts:
             variable = self.equations.outcomes[number].variable
             if variable.sigma is None:
-                shifted.append(Shifted(variable, name, suffix))
+                shifted.append(Shifted(variable, name, suffix, nu=nu))
             else:
                 block = self.parameters.block_of(variable.sigma)
-                shifted.append(Shifted(variable, name, suffix, block.sd[0] / PRIOR_WIDTH, block.unit[0]))
+                shifted.append(Shifted(variable, name, suffix, block.sd[0] / PRIOR_WIDTH, block.unit[0], nu=nu))
         self._add_effects(groups, shifted, labelled=labelled)
         assert self.effects
         sources = {name for outcome in self.equations.outcomes for name in outcome.sources}

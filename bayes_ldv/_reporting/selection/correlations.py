@@ -121,7 +121,7 @@ def point_table(result: Result, level: float) -> PrintedFrame:
         point_correlations(result, level),
         dict(zip(result.estimate.labels, result.estimate.status, strict=True)),
     )
-    is_series = result.estimate.is_series
+    is_series, instead = result.estimate.is_series, result.family.beyond_wald()
     columns: Columns = {
         "estimate": ("estimate", _three),
         "se": ("se", _three),
@@ -134,7 +134,9 @@ def point_table(result: Result, level: float) -> PrintedFrame:
     columns = {name: own for name, own in columns.items() if not is_series or table[name].notna().any()}
     parts: list[Part] = [frame_grid(table, columns), *_kendall_parts(table, level)]
     parts += [
-        Paragraph(f"{label}: {_about(result, label, _point_verdict(row, status.get(label), level))}{proviso(result)}")
+        Paragraph(
+            f"{label}: {_about(result, label, _point_verdict(row, status.get(label), level, instead))}{proviso(result)}"
+        )
         for label, row in table.iterrows()
     ]
     if result.estimate.method == "map" and result.has_likelihood:
@@ -146,7 +148,7 @@ def point_table(result: Result, level: float) -> PrintedFrame:
     return PrintedFrame._of(table, parts + _caveats(result))
 
 
-def _point_verdict(row: pd.Series, status: str | None, level: float) -> str:
+def _point_verdict(row: pd.Series, status: str | None, level: float, instead: str) -> str:
     if status == FIXED:
         return "held fixed, so neither estimated nor tested."
     if np.isnan(row["pvalue"]):
@@ -157,7 +159,7 @@ def _point_verdict(row: pd.Series, status: str | None, level: float) -> str:
         text = f"uncorrelated errors are not rejected at the {100 * (1 - level):g}% level, which does not prove them."
     text = text.replace("uncorrelated", "independent") if "tau" in row else text
     if status == BOUNDARY:
-        text += " The estimate is on the boundary, so it has no Wald interval: use model.profile() or model.sample()."
+        text += f" The estimate is on the boundary, so it has no Wald interval: use {instead}."
     return text
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import bayes_ldv as ldv
+from bayes_ldv._reporting.selection.answer import answer
 
 
 @pytest.fixture(scope="module")
@@ -134,3 +136,33 @@ def test_a_surveys_warning_advises_only_what_a_survey_can_do(data):
     for survey, advice in ((None, r"use model.profile\('sigma_u'\) or"), ({"psu": "id"}, r"use model.sample\(\)")):
         with pytest.warns(ldv.BoundaryWarning, match=advice):
             ldv.linear("w ~ x", frame, group="id", survey=survey).mle()
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """Selection acts on the groups' effects alone."""
+    rng, ids = np.random.default_rng(1), np.arange(600) // 4
+    frame = pd.DataFrame(rng.normal(size=(600, 2)), columns=["x", "z"]).assign(id=ids, c=np.log(3))
+    shared, first, second = rng.normal(size=(3, 150))[:, ids]
+    frame["s"] = 0.5 + frame.z + shared + 0.5 * first + rng.normal(size=600) > 0
+    frame["g"] = frame.x + shared + 0.5 * second + rng.normal(size=600)
+    return frame.assign(y=frame.g.where(frame.s))
+
+
+@pytest.mark.parametrize(("factory", "response"), [(ldv.linear, "g"), (ldv.probit, "s")])
+def test_a_constant_offset_of_the_spread_leaves_the_intraclass_correlation(panel, factory, response):
+    plain, moved = (factory(f"{response} ~ z", panel, group="id", scale=own) for own in ("~ x", "~ x + offset(c)"))
+    assert_allclose(moved.mle().icc(), plain.mle().icc(), rtol=1e-3)
+
+
+def test_the_intraclass_correlation_takes_the_variance_of_t_errors(panel):
+    model = ldv.heckman("y ~ x", panel, selection="s ~ z", group="id", errors="t")
+    params = {"beta": [0, 1], "gamma": [0, 1], "sigma": 2, "rho": 0, "nu": 4}
+    theta = model._family.parameters.complete(params | {"sigma_u": 1, "sigma_u_selection": 3, "rho_u": 0})
+    variance = stats.t(4).var()
+    assert_allclose(model._family.effects.intraclass_correlations(theta), [1 / (1 + 4 * variance), 9 / (9 + variance)])
+
+
+def test_selection_through_the_groups_effects_is_selection(panel):
+    fit = ldv.heckman("y ~ x", panel, selection="s ~ z", group="id").mle(fix={"rho": 0}, check=False)
+    assert answer(fit._result, 0.95)[0].startswith("There is evidence of selection (rho_u = ")
