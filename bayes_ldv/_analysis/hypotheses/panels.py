@@ -41,13 +41,7 @@ def icc_values(result: Result, summarise: Uncertainty) -> dict[str, Array]:
     effects, at_edge = _effects(result, "icc()"), result.estimate.has(BOUNDARY)
     if not effects.parts:
         return {}
-
-    def shares(theta: Array) -> Array:
-        """With offsets, the error's sd at the means has a factor that the centred parameters do not hold."""
-        own = effects.intraclass_correlations(theta)
-        return own / (own + (1 - own) * np.array([part.variable.centred_factor(theta) for part in effects.parts]) ** 2)
-
-    values = summarise(shares, LOGIT)
+    values = summarise(effects.intraclass_correlations, LOGIT)
     for number, own in enumerate(values):
         if at_edge[effects.sds_of(number)].all():
             own[:] = 0.0, np.nan, np.nan, np.nan
