@@ -47,7 +47,7 @@ def template_data() -> tuple[pd.DataFrame, pd.DataFrame]:
     options = np.tile(list("abcd"), ROWS)
     chosen = options == np.repeat(rng.choice(list("abcd"), ROWS), 4)
     choices = {"id": np.arange(4 * ROWS) // 4, "option": options, "x": rng.normal(size=4 * ROWS), "chosen": chosen}
-    return rows, pd.DataFrame(choices)
+    return rows, pd.DataFrame(choices).assign(person=np.arange(4 * ROWS) // 16)
 
 
 def models() -> dict[str, Callable[[], ldv.Model]]:
@@ -109,6 +109,7 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
     }
     return builders | {
         "conditional_logit": partial(ldv.conditional_logit, "chosen ~ x", choices, **long),
+        "mixed_logit": partial(ldv.mixed_logit, "chosen ~ x", choices, random={"x": "normal"}, group="person", **long),
         "nested_logit": partial(ldv.nested_logit, "chosen ~ x", choices, nests=nests, **long),
         "nested_logit-unscaled": partial(ldv.nested_logit, "chosen ~ x", choices, nests=nests, scaled=False, **long),
     }

@@ -5,15 +5,15 @@ from importlib import import_module
 
 from bayes_ldv import datasets
 from bayes_ldv._api import factories
-from bayes_ldv._api.comparison import compare, plot_coefficients
-from bayes_ldv._api.files import load, table
 from bayes_ldv._api.fit import Fit
-from bayes_ldv._api.hypotheses import lm_test, lr_test
-from bayes_ldv._api.imputations import pool
+from bayes_ldv._api.functions.comparison import compare, plot_coefficients
+from bayes_ldv._api.functions.files import load, table
+from bayes_ldv._api.functions.hypotheses import lm_test, lr_test
+from bayes_ldv._api.functions.imputations import pool
+from bayes_ldv._api.functions.studies import bootstrap, calibrate, monte_carlo
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._api.specification import FACTORIES
-from bayes_ldv._api.studies import bootstrap, calibrate, monte_carlo
 from bayes_ldv._data.reading.files import read
 from bayes_ldv._errors import (
     AssumptionWarning,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ldv._api.files import table
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.functions.files import table
 from bayes_ldv._api.saving import versions
 from bayes_ldv._cli.request import ESTIMATORS
 from bayes_ldv._errors import LdvWarning, listing, warn

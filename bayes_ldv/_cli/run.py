@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayes_ldv import datasets
 from bayes_ldv._analysis.odds_ratios import ratio_meaning
-from bayes_ldv._api.files import load
 from bayes_ldv._api.fit import Fit
+from bayes_ldv._api.functions.files import load
 from bayes_ldv._api.model import Model
 from bayes_ldv._api.public import FACTORIES
 from bayes_ldv._api.specification import factory_arguments

@@ -56,7 +56,7 @@ def plot_coefficients(
     parameters
         Labels, blocks or terms, such as ``['educ', 'rho']``. By default, all but the intercepts.
     """
-    from bayes_ldv._api.files import table
+    from bayes_ldv._api.functions.files import table
     from bayes_ldv._reporting.plots.estimates import plot_coefficients as plot
 
     try:
