@@ -8,13 +8,15 @@ import argparse
 import inspect
 import json
 import os
-import subprocess
 import sys
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import Any
 
 import numpy as np
@@ -23,14 +25,16 @@ from problems import Problem, larger_mroz, reference, simulated, with_two_rules
 
 type Rows = list[list[str]]
 
-_TURNS = 3
+_TURNS = 5
+_IMPORT = "import time, bayes_ldv; bayes_ldv.probit; print(time.process_time())"
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The least processor time, summed over threads, and the result."""
     times = []
     for _ in range(repeats):
-        start, result = time.process_time(), work()
+        start = time.process_time()
+        result = work()
         times.append(time.process_time() - start)
     return min(times), result
 
@@ -80,18 +84,18 @@ def _fitted(problem: Problem, *, check: bool = False) -> Any:
     return model.mle(**{"check": check} if "check" in inspect.signature(model.mle).parameters else {}).se
 
 
-def own_times() -> dict[str, float]:
-    """What is compared between checkouts, for the one that was imported."""
+def _compared() -> dict[str, tuple[Callable[[], Any], int]]:
+    """What is compared between checkouts, and how often it is repeated in a turn."""
     mroz = reference("mroz_heckman")
-    times = {
-        "Heckman by ML on Mroz, `check=False`": timed(lambda: _fitted(mroz), 20)[0],
-        "Heckman by ML on Mroz, with the check and its refit": timed(lambda: _fitted(mroz, check=True), 8)[0],
-        "Building that model alone": timed(mroz.model, 20)[0],
+    works = {
+        "Heckman by ML on Mroz, `check=False`": (partial(_fitted, mroz), 6),
+        "Heckman by ML on Mroz, with the check and its refit": (partial(_fitted, mroz, check=True), 3),
+        "Building that model alone": (mroz.model, 6),
     }
-    for n, repeats in ((1_000, 30), (1_000_000, 2)):
+    for n, repeats in ((1_000, 10), (1_000_000, 1)):
         data, terms = simulated(n)
         problem = Problem("probit", f"binary ~ {terms}", data, {})
-        times[f"Probit, {n:,} rows, building and fitting"] = timed(lambda own=problem: _fitted(own), repeats)[0]
+        works[f"Probit, {n:,} rows, building and fitting"] = partial(_fitted, problem), repeats
     problems = {name: reference(f"mroz_{name}") for name in ("probit", "heckman", "tobit3")} | {
         "switching": reference("sim_switching"),
         "two rules": with_two_rules("multi_selection"),
@@ -99,26 +103,45 @@ def own_times() -> dict[str, float]:
     }
     for name, problem in problems.items():
         rows = problem.data.sample(20_000, replace=True, random_state=0).reset_index(drop=True)
-        family = Problem(problem.factory, problem.formula, rows, problem.options).model()._family
+        family = replace(problem, data=rows).model()._family
         at = family.parameters.for_kernels(problem.model().mle().params.to_numpy())
-        times[f"Gradient, {name}, 20,000 rows"] = timed(lambda own=family, at=at: own.likelihood(at), 60)[0]
-    return times
+        works[f"Gradient, {name}, 20,000 rows"] = partial(family.likelihood, at), 60
+    return works
 
 
-def _times_of(checkout: Path) -> dict[str, float]:
-    def run(*arguments: str) -> Any:
-        environment = os.environ | {"PYTHONPATH": str(checkout.resolve()), "OPENBLAS_NUM_THREADS": "1"}
-        return json.loads(subprocess.check_output([sys.executable, *arguments], cwd=checkout, env=environment))
+def serve() -> None:
+    """Name the works, and then time each that is asked for, with whichever checkout was imported."""
+    works = _compared()
+    print(json.dumps(list(works)), flush=True)
+    for line in sys.stdin:
+        print(timed(*works[line.strip()])[0], flush=True)
 
-    importing = "import time, bayes_ldv; bayes_ldv.probit; print(time.process_time())"
-    return run(str(Path(__file__).resolve()), "--own-times") | {"Importing": run("-c", importing)}
+
+def _python(checkout: Path, *arguments: str) -> Any:
+    """It keeps its bytecode, as an installed package does."""
+    settings = {"PYTHONPATH": str(checkout.resolve()), "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, *arguments]
+    return Popen(command, stdin=PIPE, stdout=PIPE, cwd=checkout, env=os.environ | settings, text=True)
+
+
+def _asked(server: Any, work: str) -> float:
+    print(work, file=server.stdin, flush=True)
+    return float(server.stdout.readline())
+
+
+def _importing(checkout: Path) -> float:
+    return float(_python(checkout, "-c", _IMPORT).communicate()[0])
 
 
 def against(earlier: Path) -> Rows:
-    """The two checkouts take turns, so that both meet the machine in the same moods."""
-    turns = [[_times_of(checkout) for checkout in (ROOT, earlier)] for _ in range(_TURNS)]
-    now, before = ({work: min(turn[k][work] for turn in turns) for work in turns[0][k]} for k in range(2))
-    return [row(work, now[work], "the earlier version", before[work]) for work in now]
+    """The two checkouts take short turns, so that both meet the machine in the same moods."""
+    script = str(Path(__file__).resolve())
+    with _python(ROOT, script, "--serve") as ours, _python(earlier, script, "--serve") as theirs:
+        works, _ = (json.loads(server.stdout.readline()) for server in (ours, theirs))
+        times = {work: [[_asked(ours, work), _asked(theirs, work)] for _ in range(_TURNS)] for work in works}
+    times["Importing"] = [[_importing(ROOT), _importing(earlier)] for _ in range(2)]
+    least = {work: np.min(turns, axis=0) for work, turns in times.items()}
+    return [row(work, now, "the earlier version", before) for work, (now, before) in least.items()]
 
 
 def main() -> None:
@@ -127,11 +150,11 @@ def main() -> None:
     parser.add_argument("--sections", nargs="*", choices=sections, default=list(sections))
     parser.add_argument("--against", type=Path, help="another checkout, to compare fits and gradients with")
     parser.add_argument("--page", type=Path, default=ROOT / "docs" / "speed.md", help="the page to write into")
-    parser.add_argument("--own-times", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    if options.own_times:
-        print(json.dumps(own_times()))
+    if options.serve:
+        serve()
         return
     header = ["Work", "CPU seconds", "Against", "CPU seconds", "Ratio"]
     if options.sections:

@@ -1,6 +1,7 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling, and comparison by it."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,6 +25,8 @@ from bayes_ldv._numerics.compiler import Array, Indices, Mask
 _MOST_REPEATED = 20_000_000
 # Units smoothed in one call: enough to spread its fixed cost, and few enough to stay in the processor's cache.
 _BATCH = 64
+# As many as sample a posterior's usual four chains.
+_MOST_THREADS = 4
 _known: WeakKeyDictionary[Result, Array] = WeakKeyDictionary()
 
 
@@ -93,15 +96,18 @@ def loo(result: Result, *, progress: bool = True) -> Any:
 
 def _by_unit(result: Result, bar: Bar) -> Array:
     from arviz_stats.base import array_stats
+    from joblib import cpu_count
 
     family, draws, thetas = result.family, result.estimate.draws, result.whole.thetas
     assert draws is not None and thetas is not None
     shown = np.moveaxis(draws[..., result.estimate.has(ESTIMATED)], 2, 0)
     efficiency = array_stats.ess(shown, method="mean").mean() / len(thetas) if len(draws) > 1 and len(shown) else 1.0
     figures = []
-    for block in blocks(result.likelihood, [for_kernels(family, theta) for theta in thetas]):
-        for start in bar.each(range(0, block.shape[1], _BATCH), block.shape[1] / family.n_units):
-            figures.append(left_out(block[:, start : start + _BATCH].T.copy(), efficiency))
+    with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as pool:
+        for block in blocks(result.likelihood, [for_kernels(family, theta) for theta in thetas]):
+            batches = np.split(block, range(_BATCH, block.shape[1], _BATCH), axis=1)
+            jobs = [pool.submit(lambda own: left_out(own.T.copy(), efficiency), batch) for batch in batches]
+            figures += [job.result() for job in bar.each(jobs, block.shape[1] / family.n_units)]
     return np.vstack(figures)
 
 
