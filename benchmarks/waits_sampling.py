@@ -76,16 +76,8 @@ def rules() -> list[Row]:
     two, three = (reference(f"sim_multi_selection_{name}_rules").model() for name in ("two", "three"))
     for model in (two, three):
         timed(model, draws=10, tune=10)
-    warm(reference("mroz_heckman").model())
-    base = timed(two)[1]
-    return [
-        (
-            f"Three rules by {name} against two by NUTS, 3,000 rows",
-            f"**{timed(three, sampler=sampler)[1] / base:.1f} times** as long",
-            "2.5 times",
-        )
-        for name, sampler in (("NUTS", "nuts"), ("importance sampling", "importance"))
-    ]
+    ratio = timed(three)[1] / timed(two)[1]
+    return [("Three rules by NUTS against two by NUTS, 3,000 rows", f"**{ratio:.1f} times** as long", "2.5 times")]
 
 
 def priors() -> list[Row]:
@@ -98,7 +90,7 @@ def priors() -> list[Row]:
     problem = reference("mroz_heckman")
     base = speed({})
     ratios = {text.partition("(")[0]: speed({block: text}) / base for block, texts in PRIORS.items() for text in texts}
-    print({name: round(ratio, 2) for name, ratio in ratios.items()})
+    print({name: round(float(ratio), 2) for name, ratio in ratios.items()})
     worst = min(ratios, key=ratios.__getitem__)
     found = f"at least **{ratios[worst]:.2f}** ({worst}); {ratios['StudentT']:.2f} for the t"
     return [(f"ESS a second under {len(ratios)} other priors against a normal one, Heckman on Mroz", found, "0.75")]
