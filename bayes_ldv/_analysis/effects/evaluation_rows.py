@@ -23,6 +23,7 @@ from bayes_ldv._errors import DataError, SpecificationError, listing, suggestion
 from bayes_ldv._families.base import Family
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.choice.sets import ChoiceSets
+from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.recursive.family import JointFamily
 from bayes_ldv._families.selection.patterns import NO_REGIME, completions
 from bayes_ldv._families.selection.system import SelectionSystem
@@ -194,13 +195,16 @@ class EvaluationRows:
         with np.errstate(invalid="ignore"):
             return (np.bincount(cell, values * weights) / np.bincount(cell, weights))[cell]
 
-    def at_means(self, given: Sequence[str]) -> Self:
-        """A factor has no mean, so it keeps its values, and the result is an average over them."""
+    def at_means(self, given: Sequence[str], *, is_known: bool = False) -> Self:
+        """A factor has no mean, so it keeps its values, and the result is an average over them. So do known groups."""
         family = self.family
         factors = [name for name in regressors_of(family) if levels_of(family, name) is not None]
-        columns = {name for terms in family.terms.values() for name in terms.formula.columns}
+        # A random slope's regressor need not have a coefficient.
+        columns = {*family.variables, *(name for terms in family.terms.values() for name in terms.formula.columns)}
         averaged = columns - {*factors, getattr(family, "alternative_column", None)}
-        over = [name for name in [*factors, *other_inputs(family)] if name not in [*given, *averaged]]
+        groups = [family.groups.column] if is_known and isinstance(family, Groupable) and family.groups else []
+        over = [name for name in dict.fromkeys([*factors, *other_inputs(family)]) if name not in [*given, *averaged]]
+        over += [name for name in groups if name not in over]
         named = [name for name in over if name not in self.group_keys[0]]
         words = "at the means" + (f" (averaged over {', '.join(named)})" if named else "")
         at = replace(self, frame=self.frame.assign(**{name: self.mean(name) for name in averaged}), words=words)
@@ -342,7 +346,8 @@ def populations(
     """The rows at each combination of the `at` values. A single value is in the keys only if `show_all`."""
     means, values = read_at(at)
     population = _grouped(quantity, rows, by)
-    found = [population.at_means([key for key in values if isinstance(key, str)]) if means else population]
+    named = [key for key in values if isinstance(key, str)]
+    found = [population.at_means(named, is_known=quantity.is_known) if means else population]
     for (name, where, label), given in zip(_targets(found[0], list(values)), values.values(), strict=True):
         grid = distinct(given)
         if not grid:

@@ -298,3 +298,14 @@ def test_a_posterior_summarises_each_draws_value(monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(ldv.SpecificationError, match=message):
         probit("educ + area").effects(**options)
+
+
+@pytest.mark.parametrize("group", ["new", "known"])
+def test_the_means_of_a_panel_keep_every_known_group_and_take_a_random_slopes_regressor(group):
+    rng, ids = np.random.default_rng(0), np.arange(300) // 6
+    frame = pd.DataFrame(rng.normal(size=(300, 2)), columns=["x", "z"]).assign(id=ids)
+    level, slope = rng.normal(size=(2, 50))[:, ids]
+    frame["y"] = 0.5 + frame.x + level + slope * frame.z + rng.normal(size=300) > 0
+    fit = ldv.probit("y ~ x + (1 + z | id)", frame).mle()
+    expected = fit.predict(frame.assign(x=frame.x.mean(), z=frame.z.mean()), group=group).estimate.mean()
+    assert fit.margins(at="means", group=group).estimate.item() == pytest.approx(expected, rel=1e-6)
