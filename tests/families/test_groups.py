@@ -11,7 +11,8 @@ from bayes_ldv._data.formulas.safe_formula import require_safe
 from tests.zoo import ZOO, regressors, simulated
 
 SLOPES = {"beta": [-0.3, 0.7], "sigma_u": [0.9, 0.6], "rho_u": -0.4}
-HECKMAN = ZOO["panel_heckman"].truth
+HECKMAN = {"beta": [0.4, 0.7], "gamma": [0.1, 0.3, 1.0], "sigma": 0.9, "rho": 0.5}
+HECKMAN |= {"sigma_u": 0.8, "sigma_u_selection": 0.7, "rho_u": 0.4}
 RULE = {"selection": "a ~ x + z"}
 
 
@@ -171,8 +172,8 @@ def test_predictions_agree_with_the_simulator(name):
 
 
 def test_both_kinds_of_selection_are_reported():
-    frame = simulated("panel_heckman", 800)
-    fit = ZOO["panel_heckman"].build(frame).mle()
+    model, frame = drawn(ldv.heckman, "y ~ x", HECKMAN, 800, group="id", **RULE)
+    fit = model.mle()
     table = fit.correlations()
     assert list(table.index) == ["rho", "rho_u"]
     assert "uncorrelated group effects" in str(table)
@@ -189,7 +190,7 @@ def test_both_kinds_of_selection_are_reported():
 
 
 def test_mundlak_means_are_over_all_rows_and_join_both_equations():
-    frame = simulated("panel_heckman", 300)
+    frame = drawn(ldv.heckman, "y ~ x", HECKMAN, 300, group="id", **RULE)[1]
     model = ldv.heckman("y ~ x", frame, group="id", mundlak=["z"], **RULE)
     own = frame.assign(m=frame.groupby("id").z.transform("mean"))
     by_hand = ldv.heckman("y ~ x + m", own, selection="a ~ x + z + m", group="id")

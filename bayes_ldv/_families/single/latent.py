@@ -160,21 +160,24 @@ class LatentFamily(Groupable):
 
             if not by_mean or np.size(sigma_u * scale) > 1:
                 return average(mean)
-            return _through_table(average, mean)
+
+            def at_once(means: Array) -> Array:
+                values = quantity(theta, (means + sigma_u * nodes[:, None]).ravel(), scale)
+                return np.tensordot(weights, values.reshape(len(nodes), len(means), -1), axes=1)
+
+            return _through_table(at_once, mean) if np.abs(mean).max() < _FARTHEST_IN_TABLE else average(mean)
 
         return evaluate
 
 
 def _through_table(function: Callable[[Array], Array], means: Array) -> Array:
     """Probabilities, by row and output, from one table of their logs: interpolation then keeps small ones accurate."""
-    if not np.abs(means).max() < _FARTHEST_IN_TABLE:
-        return function(means)
     tables: list[Array] = []
 
     def column(k: int, points: Array) -> Array:
         if not tables:
             tables.append(np.log(function(points)))
-        return tables[0][:, k]
+        return np.ascontiguousarray(tables[0][:, k])
 
     first = tabulated(partial(column, 0), means)
     others = [tabulated(partial(column, k), means) for k in range(1, tables[0].shape[1])]
