@@ -104,7 +104,7 @@ def _robustness(source: Any, request: Request, progress: bool) -> Robustness | N
         return None
     if "fix" in request.mle:
         raise SpecificationError("robustness estimates every parameter, so it does not work with fix. Leave one out.")
-    options = {key: request.mle[key] for key in ("cov", "cluster") if key in request.mle}
+    options: dict[str, Any] = {key: request.mle[key] for key in ("cov", "cluster") if key in request.mle}
     options = ({"cov": "cluster"} if "cluster" in options else {}) | options
     return source.robustness(None if of is True else of, progress=progress, **options)
 
