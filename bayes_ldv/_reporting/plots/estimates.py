@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_ldv._analysis.coefficients import coefficient_table
+from bayes_ldv._analysis.nulls import is_untested, null_values
 from bayes_ldv._inference.result import Result
 from bayes_ldv._reporting.plots.canvas import COLOURS, DASHES, finished, legend_below, literal, panels
 
@@ -36,9 +38,11 @@ def plot_coefficients(results: Mapping[str, Result], labels: list[str], level: f
                 panel.plot(value, line, markerfacecolor="white" if np.isnan(lower) else colour, **style)
         # A leading space keeps a name that starts with an underscore in the legend.
         axes[0].plot([], [], label=" " + literal(name) + " (NOT CONVERGED)" * (not result.estimate.converged), **style)
-    for panel, label in zip(axes, labels, strict=True):
-        if not label.startswith(("sigma", "tau", "nu", "theta")):
-            panel.axvline(0, color="black", linewidth=0.6)
+    layouts = [result.family.parameters for result in results.values()]
+    untested = {label for own in layouts for label in compress(own.labels, is_untested(own))}
+    for panel, label, null in zip(axes, labels, null_values(labels), strict=True):
+        if label not in untested:
+            panel.axvline(null, color="black", linewidth=0.6)
         panel.set_title(literal(label), fontsize="medium" if len(label) < 30 else "x-small")
         panel.set(yticks=[], ylim=(len(results) - 0.4, -0.6))
         panel.spines["left"].set_visible(False)

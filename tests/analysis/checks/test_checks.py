@@ -190,6 +190,17 @@ def test_figures_show_the_numbers_and_leave_the_style_alone():
     assert dict(matplotlib.rcParams.copy()) == before
 
 
+def test_a_coefficient_plot_marks_the_null_that_the_summary_tests():
+    nests = {"fly": ["air"], "ground": ["train", "bus", "car"]}
+    travel = ldv.datasets.load("travel_mode")
+    nested = ldv.nested_logit("chosen ~ gcost + wait", travel, case="id", alternative="mode", nests=nests).mle()
+    flexible = ldv.linear("lwage ~ educ", MROZ.dropna(), margin="flexible").mle()
+    nulls = {"beta[wait]": [0], "tau[ground]": [1], "tail": [1], "skew": [0], "sigma": []}
+    figure = ldv.plot_coefficients(nested, flexible, parameters=list(nulls))
+    lines = {own.get_title(): [line for line in own.lines if line.get_color() == "black"] for own in figure.axes}
+    assert {label: [line.get_xdata()[0] for line in lines[label]] for label in nulls} == nulls
+
+
 def test_a_true_recursive_probit_passes_its_check():
     x, z, u, v = np.random.default_rng(0).normal(size=(4, 600))
     data = pd.DataFrame({"x": x, "z": z, "d": z + u > 0})

@@ -106,6 +106,8 @@ def test_map_and_posterior_are_checked_and_two_steps_say_that_they_are_not():
     assert ldv.AssumptionWarning in kinds & recorded(model.map)[1]
     assert "But the data reject the assumed shape" in words(posterior.correlations())
     assert "not tested in two steps" in words(model.two_step())
+    series = model.two_step(order=2)
+    assert "Shape of the errors" not in words(series) + words(series.correlations()) + words(series.identification())
     for fit in (model.two_step(), wages("lwage").mle(check=False)):
         assert "no weakness, but the shape of the errors has not been tested" in words(fit.identification())
 
