@@ -115,7 +115,8 @@ def _pool(result: Result) -> TestResult | str:
     void = [k for k, pair in effects.pairs.items() if fixed[effects.sds[list(pair)]].any()]
     df = sum(not fixed[k] and k not in void for k in tested)
     name = "Likelihood ratio test" + " (conservative)" * (df > 1)
-    null = " = ".join(labels[k] for k in effects.sds) + " = 0: the groups have no effects"
+    meaning = "everyone has the same coefficients" if isinstance(effects, Tastes) else "the groups have no effects"
+    null = " = ".join(labels[k] for k in effects.sds) + f" = 0: {meaning}"
     return TestResult(name, null, statistic, df, boundary=True)
 
 

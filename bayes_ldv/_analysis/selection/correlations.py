@@ -37,7 +37,7 @@ def require_correlations(family: Family) -> list[int]:
     if not (positions := informed_correlations(family)):
         raise SpecificationError(
             f"{family.title} has no correlation between errors to estimate. To model selection, use heckman(), "
-            "switching(), tobit3() or multi_selection()."
+            "switching(), tobit3() or multi_selection(), and for an endogenous regressor system()."
         )
     return positions
 

@@ -90,7 +90,8 @@ class Survey:
             facts["Subpopulation"] = f"{self.options.subpopulation}, within the whole design"
         if (name := self.options.weights) is not None:
             facts["Sampling weights"] = f"{name} (the counts here are weighted, and scaled to the sample's size)"
-            facts["Population size"] = f"{self.raw_weights[units.first_rows].sum():,.0f} {units.name}s"
+            counted = "" if units.name == "row" else f" {units.name}s"
+            facts["Population size"] = f"{self.raw_weights[units.first_rows].sum():,.0f}{counted}"
         return self._replicated(units, facts) if self.options.replicates else self._stratified(units, facts)
 
     def _unit_of(self, units: Units, row: Any) -> str:
