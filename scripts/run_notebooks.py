@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -16,10 +17,12 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 CELL_SECONDS = 900
 COMPILING = "bayes_ldv: compiling"
+# What notebooks read from the checkout, because its licence keeps it out of the package.
+BORROWED = Path("tests/reference/data/nhanes_adults.csv")
 
 
 def execute(notebook: nbformat.NotebookNode) -> None:
-    """Run every cell in a new kernel and an empty folder."""
+    """Run every cell in a new kernel and an empty folder, which stands for that of the notebooks."""
     # With no folders to search, "python3" is the ipykernel of this interpreter, whatever kernels are installed.
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     client = NotebookClient(notebook, km=manager, timeout=CELL_SECONDS, record_timing=False, coalesce_streams=True)
@@ -29,7 +32,10 @@ def execute(notebook: nbformat.NotebookNode) -> None:
         if os.name == "posix":
             # Sockets in a private folder, so that no port is opened.
             manager.transport, manager.ip = "ipc", str(Path(folder, "kernel"))
-        client.execute(cwd=folder, env=environment, cleanup_kc=True)
+        (here := Path(folder, "notebooks")).mkdir()
+        Path(folder, BORROWED).parent.mkdir(parents=True)
+        shutil.copy(ROOT / BORROWED, Path(folder, BORROWED))
+        client.execute(cwd=str(here), env=environment, cleanup_kc=True)
 
 
 def local_traces(notebook: nbformat.NotebookNode) -> list[str]:
