@@ -22,9 +22,9 @@ nb_execution_mode = "off"
 default_role = "literal"
 autodoc_typehints, autodoc_member_order, autodoc_class_signature = "none", "bysource", "separated"
 napoleon_use_ivar, toc_object_entries_show_parents = True, "hide"
-python_maximum_signature_line_length = 200
 
 html_theme, html_title = "furo", "bayes_ldv"
+html_static_path, html_css_files = ["static"], ["tables.css"]
 html_copy_source = html_show_copyright = False
 
 _RESULTS = ("Model", "Fit", "Posterior")

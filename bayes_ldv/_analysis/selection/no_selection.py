@@ -55,6 +55,8 @@ def _without_selection(result: Result) -> Array:
 
 def slopes_without_selection(result: Result) -> pd.DataFrame | None:
     """The outcomes' slopes with their standard errors, and their values `without` selection."""
+    if result.extension:  # a refit would lack what the user added in PyMC
+        return None
     labels, estimate = slope_labels(result.family), result.estimate
     labels = [label for label in labels if label.startswith("beta")] or labels
     try:

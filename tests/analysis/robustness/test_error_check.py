@@ -132,7 +132,7 @@ def test_the_spread_gets_only_terms_that_the_rows_can_bear():
 
 def test_the_check_never_loses_the_fit(monkeypatch):
     assert "fewer than 50 observations" in words(ldv.tobit("t ~ x", draw(n=40)).mle())
-    monkeypatch.setattr(error_check, "wider_fit", lambda *_: 1 / 0)
+    monkeypatch.setattr(error_check, "wider_fit", lambda *_, **__: 1 / 0)
     with pytest.warns(ldv.AssumptionWarning, match="no wider model could be fitted"):
         wages().mle()
     monkeypatch.setattr(error_check, "score_tests", lambda *_: [][0])
