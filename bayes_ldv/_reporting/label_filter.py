@@ -1,13 +1,14 @@
 """Which parameters a table or a figure shows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from bayes_ldv._analysis.effects.evaluation_rows import distinct
 from bayes_ldv._analysis.expressions import named
 from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._errors import SpecificationError, suggestion
 from bayes_ldv._families.estimate import UNIDENTIFIED, Estimate
+from bayes_ldv._inference.result import Result
 
 MOST_PANELS = 90
 
@@ -29,6 +30,18 @@ def matching(labels: Sequence[str], wanted: str | Sequence[str]) -> list[str]:
     if not chosen:
         raise SpecificationError("parameters= is empty. Name labels, blocks or terms, or leave it out.")
     return distinct(chosen)
+
+
+def aligned_labels(result: Result, beside: Collection[Result]) -> list[str]:
+    """A fit's labels among other fits: a single equation's ``beta`` is ``beta_y`` where a system for y has that."""
+    names = [response.name for response in result.family.responses]
+    if len(names) > 1:
+        return list(result.estimate.labels)
+    systems = [other for other in beside if names[0] in [response.name for response in other.family.responses]]
+    blocks = {label.partition("[")[0] for other in systems for label in other.estimate.labels}
+    blocks -= {label.partition("[")[0] for label in result.estimate.labels}
+    parts = (label.partition("[") for label in result.estimate.labels)
+    return [(own if (own := f"{block}_{names[0]}") in blocks else block) + "".join(rest) for block, *rest in parts]
 
 
 def chosen_labels(

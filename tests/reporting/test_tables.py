@@ -144,3 +144,16 @@ def test_maketables(heckman, ml):
     assert frame.iloc[1, 0].replace("*", "").split() == ["0.108", "(0.015)"]
     assert [cell.replace(",", "") for cell in frame.iloc[-4:, 0]][::3] == ["753", "observed information"]
     assert ml.__maketables_stat__("aic") == pytest.approx(2 * 832.885 + 28, abs=1e-3)
+
+
+def test_a_single_equation_shares_its_rows_with_a_system_for_the_same_response():
+    workers = ldv.datasets.load("mroz").dropna()
+    system = ldv.system({"lwage ~ educ": "continuous", "educ ~ motheduc": "continuous"}, workers).mle(check=False)
+    single, other = ldv.linear("lwage ~ educ", workers).mle(), ldv.linear("hours ~ educ", workers).mle()
+    estimates = ldv.table(single, system, other).to_frame().xs("estimate", axis=1, level="quantity")
+    expected = [single.params["beta[educ]"], system.params["beta_lwage[educ]"], np.nan]
+    np.testing.assert_array_equal(estimates.loc["beta_lwage[educ]"], expected)
+    assert estimates.loc["sigma_lwage"].notna().tolist() == [True, True, False]
+    assert estimates.loc["beta[educ]"].notna().tolist() == [False, False, True]
+    (panel,) = ldv.plot_coefficients(single, system, parameters="educ").axes
+    assert set(expected[:2]) <= {x for line in panel.lines for x in line.get_xdata()}

@@ -1,6 +1,7 @@
 """Several fits together: their predictive accuracy, and a figure of their estimates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -10,7 +11,7 @@ from bayes_ldv._api.fit import Fit
 from bayes_ldv._api.posterior import Posterior
 from bayes_ldv._errors import ConvergenceWarning, SpecificationError, listing, warn
 from bayes_ldv._inference.result import Result
-from bayes_ldv._reporting.label_filter import chosen_labels
+from bayes_ldv._reporting.label_filter import aligned_labels, chosen_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,4 +64,5 @@ def plot_coefficients(
         results: dict[str, Result] = table(*fits, names=names)._results
     except SpecificationError as error:
         raise SpecificationError(str(error).replace("table()", "plot_coefficients()")) from None
-    return plot(results, chosen_labels([result.estimate for result in results.values()], parameters), level)
+    estimates = [replace(own.estimate, labels=aligned_labels(own, results.values())) for own in results.values()]
+    return plot(results, chosen_labels(estimates, parameters), level)

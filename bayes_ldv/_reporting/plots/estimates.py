@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from bayes_ldv._analysis.coefficients import coefficient_table
 from bayes_ldv._analysis.nulls import is_untested, null_values
 from bayes_ldv._inference.result import Result
+from bayes_ldv._reporting.label_filter import aligned_labels
 from bayes_ldv._reporting.plots.canvas import COLOURS, DASHES, finished, legend_below, literal, panels
 
 _MARKERS = "osD^vPX"
@@ -21,7 +22,8 @@ def plot_coefficients(results: Mapping[str, Result], labels: list[str], level: f
     """A panel for each parameter, since their units differ, and a line in it for each fit."""
     figure, axes = panels(len(labels), 3, (2.9 if len(labels) > 1 else 5.0, 0.7 + 0.18 * len(results)))
     for line, (name, result) in enumerate(results.items()):
-        table, colour = coefficient_table(result, level), COLOURS[line % len(COLOURS)]
+        table = coefficient_table(result, level).set_axis(aligned_labels(result, results.values()))
+        colour = COLOURS[line % len(COLOURS)]
         style: dict[str, Any] = {
             "color": colour,
             "marker": _MARKERS[line % len(_MARKERS)],

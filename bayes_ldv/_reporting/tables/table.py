@@ -17,7 +17,7 @@ from bayes_ldv._families.base import count
 from bayes_ldv._families.estimate import BOUNDARY, DERIVED, ESTIMATED, FIXED, SEPARATED, UNIDENTIFIED
 from bayes_ldv._inference.result import METHOD_NAMES, Result
 from bayes_ldv._reporting.atomic import FilePath, as_path, write_text
-from bayes_ldv._reporting.label_filter import matching
+from bayes_ldv._reporting.label_filter import aligned_labels, matching
 from bayes_ldv._reporting.layout import fixed, number
 from bayes_ldv._reporting.tables.formats import Row, Sheet, one_line, spreadsheet_text
 
@@ -100,10 +100,11 @@ class Table:
         self._results = dict(zip(_headings(results, names), results, strict=True))
         self._intervals, self._level, self._thresholds, self._digits = intervals, level, _thresholds(stars), digits
         self._numbers = {
-            name: _numbers(fit, level, self._thresholds, odds_ratios) for name, fit in self._results.items()
+            name: _numbers(fit, level, self._thresholds, odds_ratios).set_axis(aligned_labels(fit, results))
+            for name, fit in self._results.items()
         }
         self._odds_ratios, self._shown = odds_ratios, ratio_label if odds_ratios else str
-        labels = _merged([result.estimate.labels for result in results])
+        labels = _merged([list(numbers.index) for numbers in self._numbers.values()])
         self._labels = labels if parameters is None else matching(labels, parameters)
         self._omitted = len(labels) - len(self._labels)
 
@@ -162,8 +163,8 @@ class Table:
             notes.append(f"{self._omitted:,} other parameter{'s are' if self._omitted > 1 else ' is'} not shown.")
         present = {
             status
-            for estimate in estimates.values()
-            for label, status in zip(estimate.labels, estimate.status, strict=True)
+            for name, estimate in estimates.items()
+            for label, status in zip(self._numbers[name].index, estimate.status, strict=True)
             if label in self._labels
         }
         notes += [f"{status.capitalize()}: {meaning}." for status, meaning in _MEANINGS.items() if status in present]
