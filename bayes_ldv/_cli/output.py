@@ -106,8 +106,11 @@ def write_folder(
     progress: bool,
     save: bool = False,
     odds_ratios: bool = False,
+    robustness: Robustness | None = None,
 ) -> str:
     """Write the files, the hardest to make again first, and say which they are."""
+    from bayes_ldv._reporting.report import write_report
+
     saved = {f"{fit.method}.nc": fit for fit in fits if save}
     for name, fit in saved.items():
         fit.save(folder / name)
@@ -117,7 +120,7 @@ def write_folder(
     records = dict(zip(names or [fit.method for fit in fits], map(_record, fits), strict=True))
     document = encode({"format": 1, "versions": versions(), "fits": records})
     write_text(folder / "results.json", json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
-    _main(fits).report(folder / "report.html", progress=progress)
+    write_report(_main(fits)._result, folder / "report.html", 0.95, progress=progress, robustness=robustness)
     others = [f"{method}.nc" for method in ESTIMATORS if save and f"{method}.nc" not in saved]
     if stale := [name for name in others if (folder / name).exists()]:
         warn(f"{folder} still holds {listing(stale)} from an earlier run, which may be of another model.", LdvWarning)

@@ -3,6 +3,7 @@
 import inspect
 import os
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -136,18 +137,17 @@ def fit(request: Request, arguments: Namespace) -> bool:
     fits = [_estimate(model, method, request, arguments.progress) for method in request.estimators]
     robustness = robustness if by_ml else _robustness(fits[-1], request, arguments.progress)
     written = "" if folder is None or robustness is None else write_robustness(folder, robustness)
+    write = partial(write_folder, save=True, odds_ratios=odds_ratios, robustness=robustness)
     try:
         print(results_text(fits, request.title, odds_ratios=odds_ratios), flush=True)
         if robustness is not None:
             print(f"\n{robustness}", flush=True)
     except BrokenPipeError:  # the files are wanted even if nobody reads the output
         if folder:
-            write_folder(folder, fits, progress=False, save=True, odds_ratios=odds_ratios)
+            write(folder, fits, progress=False)
         raise
     if folder:
-        print(
-            f"\n{write_folder(folder, fits, progress=arguments.progress, save=True, odds_ratios=odds_ratios)}{written}"
-        )
+        print(f"\n{write(folder, fits, progress=arguments.progress)}{written}")
     return all(fit.converged for fit in fits)
 
 

@@ -35,6 +35,7 @@ from bayes_ldv._reporting.plots.distributions import plot_correlations, plot_tra
 from bayes_ldv._reporting.plots.estimates import plot_coefficients
 from bayes_ldv._reporting.plots.profiles import plot_profile
 from bayes_ldv._reporting.printed_frame import frame_grid, interval_columns
+from bayes_ldv._reporting.robustness.table import Robustness
 from bayes_ldv._reporting.selection.answer import answer
 from bayes_ldv._reporting.selection.correlations import ROPE, point_table, posterior_table
 from bayes_ldv._reporting.selection.identification import identification_parts
@@ -224,7 +225,14 @@ def _contents(result: Result, level: float, *, progress: bool) -> dict[str, Call
     }
 
 
-def write_report(result: Result, path: FilePath, level: float, *, progress: bool = True) -> None:
+def _other_assumptions(robustness: Robustness) -> Iterator[str]:
+    yield robustness._repr_html_()
+    yield image(robustness.plot(), "Estimates under each set of assumptions")
+
+
+def write_report(
+    result: Result, path: FilePath, level: float, *, progress: bool = True, robustness: Robustness | None = None
+) -> None:
     tails(level)
     if as_path(path).suffix.lower() not in (".html", ".htm"):
         raise SpecificationError(
@@ -234,6 +242,9 @@ def write_report(result: Result, path: FilePath, level: float, *, progress: bool
         Section(title, partial(content, result, level))
         for title, content in _contents(result, level, progress=progress).items()
     ]
+    if robustness is not None:
+        # It may qualify the answer, so it comes straight after it.
+        sections.insert(1, Section("Under other assumptions", partial(_other_assumptions, robustness)))
     # Opening the file first finds a bad path before the work is done.
     with replacing(path) as temporary:
         text, failed = page(summary.fit_title(result), sections, f"Made by bayes_ldv {metadata.version('bayes-ldv')}.")

@@ -70,6 +70,7 @@ def test_robustness_and_the_check_of_the_errors(cli):
     code, out, err = cli(f"{line} --robustness educ --out results")
     assert code == 0 and "flexible with scale" in out and 'margin="flexible"' in " ".join(err.split())
     assert len(Path("results/robustness.csv").read_text().splitlines()) == 4
+    assert "under each set of assumptions" in Path("results/report.html").read_text("utf-8")
     assert "beta[educ] under each set" in cli(f"{line} --robustness")[1]
     code, out, err = cli(f"{line} --no-check")
     assert (code, err) == (0, "") and "Shape of the errors" not in out
