@@ -23,7 +23,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def fixed(value: float, decimals: int) -> str:
-    return "" if np.isnan(value) else f"{value:.{decimals}f}"
+    return "" if np.isnan(value) else f"{value:z.{decimals}f}"
 
 
 def pvalue(value: float) -> str:

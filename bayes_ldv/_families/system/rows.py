@@ -35,7 +35,10 @@ def present_rows(entries: list[Entry], screen: Screen) -> tuple[list[Mask], list
             lost.append((entry, need, rows & screen.empty([need])))
             screen.refuse_lacking(lost[-1][2], f"{min(_columns(need))!r} is empty where {entry.name!r} is seen")
             rows &= ~lost[-1][2]
-    screen.lacking(~np.any(present, axis=0), "every response is empty, or needs one that is")
+    bare = ~np.any(present, axis=0)
+    for _, need, rows in lost:
+        screen.leave_out(bare & rows, f"{min(_columns(need))!r} is empty, which leaves no equation")
+    screen.lacking(bare, "every response is empty")
     for entry, rows in zip(entries, present, strict=True):
         screen.require(entry.needs, rows, rows="" if rows[screen.kept].all() else f" and {entry.name!r} is seen")
     for entry, need, rows in lost:

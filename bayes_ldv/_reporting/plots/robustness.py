@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_ldv._analysis.robustness.comparison import Comparison
+from bayes_ldv._analysis.robustness.variants import COPULA
 from bayes_ldv._reporting.plots.canvas import BLUE, GREY, finished, legend_below, literal, panels
 
 _MOST_CORRELATIONS = 4
@@ -70,4 +71,5 @@ def plot_robustness(comparison: Comparison) -> Figure:
     figure.suptitle(f"Estimates with {100 * comparison.level:g}% intervals", fontsize="small")
     if table[["estimate", *names]].notna().any(axis=None):
         legend_below(figure)
-    return finished(figure)
+    is_charged = comparison.criterion == "aic" and COPULA in table.index
+    return finished(figure, "The best copula is ranked after a charge for choosing it" * is_charged)

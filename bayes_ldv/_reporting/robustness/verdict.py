@@ -36,7 +36,7 @@ def _advice(comparison: Comparison) -> str:
 
 
 def _span(values: pd.Series, digits: int) -> str:
-    low, high = (f"{value:.2f}" if digits == 2 else number(value, digits) for value in (values.min(), values.max()))
+    low, high = (f"{value:z.2f}" if digits == 2 else number(value, digits) for value in (values.min(), values.max()))
     return low if low == high else f"{low} to {high}"
 
 
