@@ -55,6 +55,15 @@ def test_values_and_slopes_in_the_bulk_and_in_the_tails(seen, spread):
         assert_allclose(slope, (up - down) / 2e-5, rtol=1e-4, atol=1e-4 * (1 + np.abs(value).max() / 100))
 
 
+@pytest.mark.parametrize("rho", [-0.999, -0.4, 0.0, 0.7, 0.999])
+@pytest.mark.parametrize("tail", [BELOW, ABOVE])
+def test_the_shortcut_for_a_tail_and_a_value_agrees_with_the_general_kernel(tail, rho):
+    points = 6 * np.random.default_rng(0).normal(size=(2, 300))
+    # With the exact error first, there is no shortcut.
+    general = normal_kernel((EXACT, tail))(points[::-1], [rho])
+    assert_allclose(normal_kernel((tail, EXACT))(points, [rho]), general[[0, 2, 1, 3]], rtol=1e-8, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("low", "high", "limit", "rho"),
     [(9, 9 + 1e-9, 3, 0.5), (8, 1000, 30, 0.3), (30, 31, -30, -0.999), (2.5, 4, 3.999, 0.999999), (3, 3.001, -8, 0.9)],

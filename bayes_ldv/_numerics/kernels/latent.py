@@ -39,17 +39,20 @@ class Latent(Kernel):
         sign, n_cuts = (-1.0 if self.seen == ABOVE else 1.0), self.n_cuts
         low, high = (shared.cuts[0], shared.cuts[n_cuts - 1]) if n_cuts else (0.0, 0.0)
 
-        for i in range(n):
-            inverse[i] = 1.0 / shared.sigma
-        if self.has_scale:
+        # Most models have one sd for all rows, and so no pass that fills `inverse`.
+        varies, common = self.has_scale, 1.0 / shared.sigma
+        if varies:
             for i in range(n):
-                inverse[i] *= exp(-row.log_scale[i])
+                inverse[i] = common * exp(-row.log_scale[i])
+        elif n_cuts or self.seen == BETWEEN:
+            for i in range(n):
+                inverse[i] = common
         if n_cuts:
             for i in range(n):
                 x[i] = sign * (0.5 * (low + high) - row.mean[i]) * inverse[i]
         else:
             for i in range(n):
-                x[i] = sign * (row.point[i] - row.mean[i]) * inverse[i]
+                x[i] = sign * (row.point[i] - row.mean[i]) * (inverse[i] if varies else common)
         if self.seen == BETWEEN:
             for i in range(n):
                 width[i] = (high - low if n_cuts else row.width[i]) * inverse[i]
@@ -59,23 +62,24 @@ class Latent(Kernel):
         copy_rows(n, by_standard[:own], slope.other_indices)
 
         jacobian = 1.0 if self.seen == EXACT else 0.0
-        log_sigma = jacobian * math.log(shared.sigma)
         for i in range(n):
-            value[i] -= log_sigma
-            slope.mean[i] = -sign * inverse[i] * by_x[i]
-        if self.has_scale or self.has_sigma:
-            by_log_sd = slope.log_scale if self.has_scale else scratch(TILE)
+            slope.mean[i] = -sign * (inverse[i] if varies else common) * by_x[i]
+        if varies or self.has_sigma:
+            # The slope in the log of the sd, or where sigma alone makes the sd, in sigma.
+            by_sd, factor = (slope.log_scale, 1.0) if varies else (slope.sigma, common)
+            log_sigma = jacobian * math.log(shared.sigma)
             for i in range(n):
-                by_log_sd[i] = -x[i] * by_x[i] - jacobian
+                value[i] -= log_sigma
+                by_sd[i] = (-x[i] * by_x[i] - jacobian) * factor
             if self.seen == BETWEEN:
                 for i in range(n):
-                    by_log_sd[i] -= width[i] * by_width[i]
-            if self.has_scale:
-                for i in range(n):
-                    value[i] -= jacobian * row.log_scale[i]
+                    by_sd[i] -= width[i] * by_width[i] * factor
+        if varies:
+            for i in range(n):
+                value[i] -= jacobian * row.log_scale[i]
             if self.has_sigma:
                 for i in range(n):
-                    slope.sigma[i] = by_log_sd[i] * (1.0 / shared.sigma)
+                    slope.sigma[i] = slope.log_scale[i] * common
         for cut in range(n_cuts):
             for i in range(n):
                 slope.cuts[cut, i] = -slope.mean[i] * (1.0 / n_cuts)

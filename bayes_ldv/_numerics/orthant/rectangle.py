@@ -9,8 +9,9 @@ from bayes_ldv._numerics.compiler import Array, Vector, routine, scratch
 from bayes_ldv._numerics.elementary import dot, exp, log, one_minus_exp
 from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row, copy_rows, index, parameter
 from bayes_ldv._numerics.kernels.joint_normal import JointNormal
-from bayes_ldv._numerics.kernels.latent import BELOW, BETWEEN, EXACT
+from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN, EXACT
 from bayes_ldv._numerics.kernels.standard import NormalBetween, NormalDensity
+from bayes_ldv._numerics.kernels.tail_and_value import TailAndValue
 from bayes_ldv._numerics.orthant.select import DEFAULT_ACCURACY, orthant_kernel
 
 # Beyond this the orthant probabilities are not exact enough to be subtracted.
@@ -156,6 +157,8 @@ def normal_kernel(seen: tuple[int, ...], accuracy: float = DEFAULT_ACCURACY) -> 
     Its indices are each error's value, upper limit, negated lower limit, or interval's middle and width. Its shared
     parameters are the correlations, as the upper triangle by rows.
     """
+    if seen in ((BELOW, EXACT), (ABOVE, EXACT)):
+        return TailAndValue(sign=1.0 if seen[0] == BELOW else -1.0)
     bounded = tuple(kind == BETWEEN for kind in seen if kind != EXACT)
     region = _region(bounded, accuracy) if bounded else None
     if len(seen) == 1:
