@@ -1,6 +1,7 @@
 """Find a target's highest peak, and any others, with quadrature that has been checked there."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -29,6 +30,9 @@ _MOST_RESTARTS, _HOPELESS = 2, 0.5
 # An sd below this share of its unit.
 _VANISHED = 1e-3
 
+# Whether to look for other maxima: always, never, or only if the first climb converges.
+type Search = bool | Literal["from a peak"]
+
 
 @dataclass(frozen=True)
 class Landscape:
@@ -44,12 +48,14 @@ def _climb(target: Target, z: Array, **options: object) -> Peak:
         return maximise(target, z, target.space.lower, target.space.upper, **options)  # type: ignore[arg-type]
 
 
-def survey(family: Family, target: Target, start: Array, *, search: bool, check_quadrature: bool = True) -> Landscape:
+def survey(family: Family, target: Target, start: Array, *, search: Search, check_quadrature: bool = True) -> Landscape:
     settled, is_panel = True, isinstance(target.likelihood, PanelLikelihood)
     if is_panel:
         target, peak, settled = _climb_panel(target, start, _QUADRATURE_TOLERANCE if check_quadrature else None)
     else:
         peak = _climb(target, start)
+    if search == "from a peak":
+        search = peak.converged and settled
     peaks = [peak]
     space = target.space
     grids = {space.coordinate(k): _grid(space, k) for k in family.searched() if space.is_free[k]} if search else {}

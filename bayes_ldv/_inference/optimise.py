@@ -16,7 +16,7 @@ from bayes_ldv._families.estimate import (
     Mode,
 )
 from bayes_ldv._inference.covariance import CovarianceChoice
-from bayes_ldv._inference.modes import Landscape, survey
+from bayes_ldv._inference.modes import Landscape, Search, survey
 from bayes_ldv._inference.parameter_status import (
     at_simpler_end,
     convergence_notes,
@@ -54,7 +54,7 @@ def explore(
     fixed: Array | None = None,
     anchor: Array | None = None,
     start: Array | None = None,
-    search: bool = True,
+    search: Search = True,
     jacobian: bool = False,
 ) -> Landscape:
     """Climb from `start`, where it has values, and otherwise from `anchor`, by default the family's own start."""
@@ -71,7 +71,8 @@ def explore(
             "Look for extreme outliers, and check any start=, fix= and priors=."
         )
     landscape = survey(family, target, z, search=search, check_quadrature=not jacobian)
-    for other in map(space.z_of, family.other_starts(first) if search and not landscape.peaks[0].converged else ()):
+    tries_again = search and search != "from a peak" and not landscape.peaks[0].converged
+    for other in map(space.z_of, family.other_starts(first) if tries_again else ()):
         if np.isfinite(target(other)[0]):
             second = survey(family, target, other, search=search, check_quadrature=not jacobian)
             if second.peaks[0].converged and second.peaks[0].value > landscape.peaks[0].value:
@@ -86,7 +87,7 @@ def maximum_likelihood(
     anchor: Array | None = None,
     start: Array | None = None,
     covariance: CovarianceChoice | None = None,
-    search: bool = True,
+    search: Search = True,
 ) -> Estimate:
     landscape = explore(family, Prior(family.parameters, FLAT), fixed=fixed, anchor=anchor, start=start, search=search)
     covariance = covariance or CovarianceChoice(family)

@@ -24,7 +24,7 @@ from bayes_ldv._analysis.robustness.variants import (
     STUDENT,
     Variant,
 )
-from bayes_ldv._analysis.selection.correlations import point_correlations, posterior_correlations
+from bayes_ldv._analysis.selection.correlations import informed_correlations, posterior_correlations, quick_pvalues
 from bayes_ldv._analysis.selection.no_selection import MODERATE_FACTOR, selection_positions
 from bayes_ldv._analysis.uncertainty import COLUMNS
 from bayes_ldv._errors import MultipleModesWarning
@@ -84,7 +84,8 @@ def _evidence(name: str, variant: Variant, result: Result, level: float) -> dict
     if name == SERIES:
         pvalue = wald(result, [label for label in result.estimate.labels if label.startswith("series")]).pvalue
     else:
-        pvalue = np.minimum(point_correlations(result, level, search=False).loc[labels, "pvalue"].min() * looks, 1.0)
+        is_tested = np.isin(informed_correlations(result.family), selection_positions(result.family))
+        pvalue = np.minimum(np.fmin.reduce(quick_pvalues(result)[is_tested]) * looks, 1.0)
     return {} if np.isnan(pvalue) else {"pvalue": pvalue, "selection": pvalue < 1 - level}
 
 

@@ -9,13 +9,14 @@ from bayes_ldv._analysis.chi_square import is_sandwich
 from bayes_ldv._analysis.robustness.refits import FAILURES, Assumptions, Variations, quietly, wider_fit
 from bayes_ldv._analysis.robustness.shape_tests import LEVEL, ShapeTests, panel_tests, score_tests
 from bayes_ldv._analysis.robustness.spread_terms import spread_terms
-from bayes_ldv._analysis.selection.correlations import informed_correlations, point_correlations
+from bayes_ldv._analysis.selection.correlations import informed_correlations, quick_pvalues
 from bayes_ldv._analysis.selection.no_selection import slope_labels
 from bayes_ldv._errors import AssumptionWarning
 from bayes_ldv._families.estimate import BOUNDARY, ErrorCheck, Estimate, Note
 from bayes_ldv._inference.covariance import CovarianceChoice
 from bayes_ldv._inference.optimise import maximum_likelihood
 from bayes_ldv._inference.result import Result
+from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 from bayes_ldv._numerics.panel.rules import Rule, nodes_and_weights
 
@@ -182,22 +183,24 @@ def _selection_changes(normal: Result, wide: Result) -> tuple[list[str], list[st
     """Both answers, for each correlation that one of them finds and the other does not, or finds with another sign."""
     if not informed_correlations(normal.family):
         return [], []
-    tables = [point_correlations(result, 1 - LEVEL, search=False) for result in (normal, wide)]
+    (signs, before), (other_signs, after) = _selection_answers(normal), _selection_answers(wide)
+    changed = np.flatnonzero(signs != other_signs)
+    return [before[k] for k in changed], [after[k] for k in changed]
+
+
+def _selection_answers(result: Result) -> tuple[Array, list[str]]:
+    """For each correlation: its sign, or 0 without evidence of it, and the answer in words."""
+    positions, estimate, pvalues = informed_correlations(result.family), result.estimate, quick_pvalues(result)
+    values = estimate.reported[positions]
     # An estimate on the boundary may have no test, and is as far from 0 as can be.
-    found = [
-        (table["pvalue"] < LEVEL) | (table["pvalue"].isna() & (table["estimate"].abs() > 0.99)) for table in tables
+    found = (pvalues < LEVEL) | (np.isnan(pvalues) & (np.abs(values) > 0.99))
+    answers = [
+        f"{estimate.labels[k]} = {value:.3f} ({'' if is_found else 'no '}evidence of selection"
+        + ("" if np.isnan(pvalue) else f", {p_text(pvalue)}")
+        + ")"
+        for k, value, pvalue, is_found in zip(positions, values, pvalues, found, strict=True)
     ]
-    before, after = (np.sign(table["estimate"]).where(own, 0) for table, own in zip(tables, found, strict=True))
-
-    def answers(k: int) -> list[str]:
-        return [
-            f"{label} = {row['estimate']:.3f} ({'' if found[k][label] else 'no '}evidence of selection"
-            + ("" if np.isnan(row["pvalue"]) else f", {p_text(row['pvalue'])}")
-            + ")"
-            for label, row in tables[k][before != after].iterrows()
-        ]
-
-    return answers(0), answers(1)
+    return np.where(found, np.sign(values), 0), answers
 
 
 def _slope_changes(normal: Result, wide: Result) -> tuple[list[str], list[str]]:

@@ -79,10 +79,9 @@ def wider_fit(normal: Result, family: Family, *, search: bool = True) -> Result:
 
     def fit(anchor: Array | None) -> Estimate:
         """Where many rows share a value the likelihood may have no top, and a search from there takes minutes."""
-        climbed = maximum_likelihood(family, held, anchor=anchor, covariance=covariance, search=False)
-        if not (search and climbed.converged and family.searched()):
-            return climbed
-        return maximum_likelihood(family, held, anchor=anchor, covariance=covariance)
+        return maximum_likelihood(
+            family, held, anchor=anchor, covariance=covariance, search="from a peak" if search else False
+        )
 
     found = fit(None)
     if not (found.converged and found.loglik > normal.estimate.loglik - _SAME_HEIGHT):

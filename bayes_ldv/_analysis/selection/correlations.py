@@ -21,7 +21,7 @@ from bayes_ldv._families.selection.series import series_labels
 from bayes_ldv._families.selection.system import SelectionSystem
 from bayes_ldv._inference.optimise import maximum_likelihood
 from bayes_ldv._inference.result import Result
-from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.compiler import Array, Mask
 
 # The powers of the prior, and a notable sensitivity, as in Kallioinen, Paananen, Bürkner and Vehtari (2024).
 _POWERS = (0.99, 1.01)
@@ -95,23 +95,44 @@ def _overlap(draws: Array, prior: Margin) -> float:
     return float(np.minimum(np.histogram(draws, edges)[0] / len(draws), prior.binned(edges)).sum())
 
 
-def point_correlations(result: Result, level: float, *, search: bool = True) -> pd.DataFrame:
+def _needs_wald(result: Result) -> bool:
     """An LR test needs the likelihood to be right, so two-step fits and sandwich standard errors get a Wald test."""
+    return result.estimate.method == "two_step" or is_sandwich(result)
+
+
+def _at_edge(family: Family) -> Mask:
+    return np.array([own.is_boundary for own in family.dependence.values()])
+
+
+def _halved_at_edge(family: Family, statistics: Array, pvalues: Array) -> Array:
+    """Under independence on a boundary, half of all samples give a statistic of 0."""
+    return np.where(_at_edge(family) & (statistics > 0), pvalues / 2, pvalues)
+
+
+def quick_pvalues(result: Result) -> Array:
+    """Those of `point_correlations`, without its table and with no search for other maxima under the null."""
+    positions = require_correlations(result.family)
+    if _needs_wald(result):
+        tests = _wald_tests(result, coefficient_table(result), positions)
+        return _halved_at_edge(result.family, tests["statistic"].to_numpy(), tests["pvalue"].to_numpy())
+    statistics = _likelihood_ratios(result, positions, search=False)
+    return _halved_at_edge(result.family, statistics, chdtrc(1, statistics))
+
+
+def point_correlations(result: Result, level: float) -> pd.DataFrame:
     estimate, positions = result.estimate, require_correlations(result.family)
     coefficients = coefficient_table(result, level)
     table = coefficients.iloc[positions][["estimate", "se", "lower", "upper"]]
-    if estimate.method == "two_step" or is_sandwich(result):
+    if _needs_wald(result):
         table = table.join(_wald_tests(result, coefficients, positions))
     else:
-        statistics = _likelihood_ratios(result, positions, search)
+        statistics = _likelihood_ratios(result, positions, search=True)
         table = table.assign(statistic=statistics, pvalue=chdtrc(1, statistics), test="LR")
     if estimate.is_series:
         return _with_series_tests(table, result)
     dependence = result.family.dependence
-    # Under independence on a boundary, half of all samples give a statistic of 0.
-    at_edge = np.array([own.is_boundary for own in dependence.values()])
-    table.loc[at_edge & (table["statistic"] > 0), "pvalue"] /= 2
-    table.loc[at_edge, "test"] += ", on a boundary"
+    table["pvalue"] = _halved_at_edge(result.family, table["statistic"].to_numpy(), table["pvalue"].to_numpy())
+    table.loc[_at_edge(result.family), "test"] += ", on a boundary"
     return _with_kendall(
         table, result.family, [float(own.kendall(estimate.reported[k])) for k, own in dependence.items()]
     )
@@ -149,7 +170,7 @@ def _with_series_tests(table: pd.DataFrame, result: Result) -> pd.DataFrame:
     return table.drop(columns="df", errors="ignore")
 
 
-def _likelihood_ratios(result: Result, positions: list[int], search: bool) -> Array:
+def _likelihood_ratios(result: Result, positions: list[int], *, search: bool) -> Array:
     family, statistics = result.family, np.full(len(positions), np.nan)
     best = result.estimate if result.estimate.method == "mle" else maximum_likelihood(family, anchor=result.theta)
     for number, position in enumerate(positions):

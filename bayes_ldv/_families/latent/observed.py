@@ -6,6 +6,7 @@ a kernel: each variable is standardised and mapped to its score, and then the er
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from bayes_ldv._numerics.kernels.latent import ABOVE, BELOW, BETWEEN, EXACT, Lat
 from bayes_ldv._numerics.tiles import Index, Segment
 
 ABSENT = -1
+# Kernels keep no state, so the models of a bootstrap or a study can all use the same few.
+_shared_latent = lru_cache(maxsize=64)(Latent)
 
 # From what is seen of the variables that are present, and their numbers: the errors' kernel and its shared parameters.
 type ErrorKernel = Callable[[tuple[int, ...], list[int]], tuple[Kernel, list[int]]]
@@ -96,7 +99,7 @@ def _nested(
     data: list[Array] = []
     for k, (seen, limits) in zip(present[::-1], sights[::-1], strict=True):
         variable, scale = observed[k].variable, observed[k].variable.scale
-        kernel = Latent(
+        kernel = _shared_latent(
             error=variable.margin.around(kernel, seen),
             seen=seen,
             has_scale=scale is not None,

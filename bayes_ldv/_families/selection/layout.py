@@ -171,7 +171,9 @@ class Layout:
 
     def with_normal_errors(self) -> "Layout":
         """Its parameters stand where these do, with rho in place of theta."""
-        return replace(self, shape=replace(self.shape, is_student=False, copula=None)) if self.shape else self
+        if not self.shape.joint_option:
+            return self
+        return replace(self, shape=replace(self.shape, is_student=False, copula=None))
 
     @property
     def rule_positions(self) -> Indices:
