@@ -55,8 +55,9 @@ class Variants:
     ) -> None:
         if not (outcomes := family.shaped_outcomes()):
             raise SpecificationError(
-                f"robustness() varies the shape of a continuous outcome's error, and {family.title} has none that "
-                "can vary. Use predictive_check(), or for a correlation, sensitivity()."
+                "robustness() is for a continuous outcome that is selected, censored or truncated, or in a system. "
+                f"It does not cover {family.title}. Use predictive_check(), or for a correlation, sensitivity(). "
+                "For linear() and interval(), compare with a fit that has margin='flexible' and scale=."
             )
         self._family, self._prior, self._variations = family, prior, variations
         self._settings, self._sampler, self._by_ml = settings, sampler, dict[str, Result]()
