@@ -219,3 +219,10 @@ def test_a_pair_of_options_can_be_used_in_every_way(case, tmp_path):
 )
 def test_pairs_that_do_not_go_together_are_refused_by_name(pair):
     assert fitted("heckman", tuple(pair.split())) is None
+
+
+@pytest.mark.parametrize("family", ["conditional_logit", "nested_logit", "mixed_logit"])
+def test_an_offset_that_cancels_out_of_every_choice_is_refused(family):
+    with pytest.raises(ldv.SpecificationError, match=r"offset\(\) is the same for all"):
+        build(family, ("offset",), choices().assign(z2=choices().z))
+    assert build(family, ("offset",), choices().assign(z2=0.0))

@@ -79,6 +79,13 @@ class Conditional(Family):
                 f"{listing(fixed)} is the same for all the alternatives of a case, so it cancels out of every choice. "
                 "It belongs in individual=, which gives it a coefficient for each alternative."
             )
+        # One value for all rows is let through, so that offset(k * x) can be tried at k = 0.
+        offset = generic.offset_on(self.sample.frame)(np.empty(0))
+        if np.ptp(offset) > 0 and not len(self.sets.varies(offset)):
+            raise SpecificationError(
+                "The offset() is the same for all the alternatives of a case, so it cancels out of every choice. "
+                "In individual= it is added to every alternative but the base."
+            )
         for name, column in zip(personal.names, personal.columns, strict=True):
             if len(cases := self.sets.varies(column)):
                 raise SpecificationError(
