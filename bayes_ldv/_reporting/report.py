@@ -243,8 +243,8 @@ def write_report(
         for title, content in _contents(result, level, progress=progress).items()
     ]
     if robustness is not None:
-        # It may qualify the answer, so it comes straight after it.
-        sections.insert(1, Section("Under other assumptions", partial(_other_assumptions, robustness)))
+        # It may qualify the answer, so it comes straight after that and the warnings.
+        sections.insert(2, Section("Under other assumptions", partial(_other_assumptions, robustness)))
     # Opening the file first finds a bad path before the work is done.
     with replacing(path) as temporary:
         text, failed = page(summary.fit_title(result), sections, f"Made by bayes_ldv {metadata.version('bayes-ldv')}.")

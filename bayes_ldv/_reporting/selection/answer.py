@@ -95,7 +95,7 @@ def _consequence(result: Result, subject: str) -> str:
     moves = ((table["estimate"] - table["without"]).abs() / table["se"]).sort_values(ascending=False)
     label, moved = moves.index[0], int((moves > 1).sum())
     change = f"{label} from {number(table.loc[label, 'without'], 3)} to {number(table.loc[label, 'estimate'], 3)}"
-    caution = ". But a wider model of the errors gives other answers" * (finding(result) in ("selection", "slopes"))
+    caution = ", though a wider model of the errors gives other answers" * (finding(result) in ("selection", "slopes"))
     if not moved:
         return f"Allowing for it hardly changes the estimates: no slope moves by a standard error{caution}."
     return (
