@@ -89,7 +89,7 @@ class Estimate:
     error_check: ErrorCheck | None = None
 
     def has(self, *statuses: str) -> Mask:
-        return np.isin(self.status, statuses)
+        return np.array([own in statuses for own in self.status], dtype=bool)
 
     @property
     def between(self) -> Array:

@@ -10,8 +10,9 @@ from bayes_ldv._families.estimate import Note
 
 def no_answer_notes(family: Family) -> list[Note]:
     frame, notes = family.sample.frame, []
+    dtypes = frame.dtypes
     for name in family.sample.columns:
-        levels = getattr(frame[name].dtype, "categories", ())
+        levels = getattr(dtypes[name], "categories", ())
         codes = {level: level.code for level in levels if isinstance(level, Label)} or some_labels(frame).get(name, {})
         if not (doubtful := {label: code for label, code in codes.items() if reads_as_no_answer(label)}):
             continue

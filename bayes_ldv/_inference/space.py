@@ -51,7 +51,8 @@ class Space:
         self.origin = np.where(self.ends > 0, neutral, start)
         self.axes = np.eye(len(fixed))
         if (linear := self.is_free & (self.ends == 0)).any():
-            effect = parameters.basis @ self._centring(self.transform(start)[0]) @ self._slopes(start)[:, linear]
+            point, slopes = self._with_slopes(start)
+            effect = parameters.basis @ self._centring(point) @ slopes[:, linear]
             root = np.linalg.qr(effect / parameters.units[:, None], mode="r")
             self.axes[np.ix_(linear, linear)] = np.linalg.solve(root, np.eye(len(root)))
         self.axes = np.ascontiguousarray(self.axes[:, self.is_free])
@@ -127,10 +128,10 @@ class Space:
                 point[movable] = minimize(nearness, bounds.mean(axis=1), (matrix, movable), bounds=bounds).x
         return point
 
-    def _slopes(self, free: Array) -> Array:
+    def _with_slopes(self, free: Array) -> tuple[Array, Array]:
         slopes, positions = np.eye(len(free)), self.transform.positions
-        slopes[np.ix_(positions, positions)] = self.transform(free)[1]
-        return slopes
+        point, slopes[positions[:, None], positions] = self.transform(free)
+        return point, slopes
 
     def _centring(self, point: Array) -> Array:
         return self.parameters.centring_jacobian(point) if self.is_natural else np.eye(len(point))
@@ -166,8 +167,8 @@ class Space:
 
     def jacobians(self, z: Array) -> tuple[Array, Array, Array]:
         """The derivatives in z of the parameters as the prior sees them, as the kernels do, and as reported."""
-        free = self.origin + self.axes @ z
-        point, slopes = self.transform(free)[0], self._slopes(free) @ self.axes
+        point, by_free = self._with_slopes(self.origin + self.axes @ z)
+        slopes = by_free @ self.axes
         if not self.parameters.gain.any():
             return slopes, self.parameters.basis @ slopes, slopes
         natural = slopes if self.is_natural else self.parameters.centring_jacobian(point, -1) @ slopes

@@ -1,6 +1,7 @@
 """What a rule's equation has that an outcome's lacks."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,14 +13,20 @@ _COPY = 1e-4
 
 def excluded_columns(rule: Equation, outcome: Equation) -> dict[str, list[int]]:
     """Each excluded variable, with its columns in the rule. A regressor under another name or unit is not excluded."""
-    found = {}
+    return dict(_excluded(rule, outcome))
+
+
+def has_excluded(rule: Equation, outcome: Equation) -> bool:
+    return any(_excluded(rule, outcome))
+
+
+def _excluded(rule: Equation, outcome: Equation) -> Iterator[tuple[str, list[int]]]:
     for variable in rule.terms.formula.columns:
         if variable not in outcome.terms.formula.regressor_columns:
             columns = _columns_with(rule, variable)
             values = [rule.columns[k] for k in columns] or ([] if rule.offset is None else [rule.offset])
             if not values or not all(_is_copy(own[outcome.rows], outcome) for own in values):
-                found[variable] = columns
-    return found
+                yield variable, columns
 
 
 def _columns_with(equation: Equation, variable: str) -> list[int]:

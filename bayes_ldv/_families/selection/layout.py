@@ -14,7 +14,7 @@ from bayes_ldv._data.sample import Sample
 from bayes_ldv._families.latent.errors import CopulaErrors, Event, NormalErrors, StudentErrors
 from bayes_ldv._families.latent.variable import LatentVariable, Shape
 from bayes_ldv._families.parameters import Parameters
-from bayes_ldv._families.recursive.exclusion import excluded_columns
+from bayes_ldv._families.recursive.exclusion import has_excluded
 from bayes_ldv._families.recursive.outcomes import BinaryOutcome, Outcome
 from bayes_ldv._families.selection.coding import Coding
 from bayes_ldv._families.selection.patterns import NO_REGIME, UNSEEN, Pattern, find_patterns, regime_of
@@ -224,4 +224,4 @@ class Layout:
     @cached_property
     def unexcluded(self) -> list[int]:
         """The correlations that rest on normality alone."""
-        return [position for position, pair in self.outcome_correlations().items() if not excluded_columns(*pair)]
+        return [position for position, pair in self.outcome_correlations().items() if not has_excluded(*pair)]
