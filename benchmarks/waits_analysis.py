@@ -26,7 +26,11 @@ from problems import Problem, larger_mroz, reference, simulated, with_two_rules
 type Rows = list[list[str]]
 
 _TURNS = 5
-_IMPORT = "import time, bayes_ldv; bayes_ldv.probit; print(time.process_time())"
+_FIRST_FIT = """
+import time, bayes_ldv
+bayes_ldv.probit("y ~ x", {"y": [0, 1, 0, 1, 1] * 20, "x": range(100)}).mle().se
+print(time.process_time())
+"""
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -129,8 +133,8 @@ def _asked(server: Any, work: str) -> float:
     return float(server.stdout.readline())
 
 
-def _importing(checkout: Path) -> float:
-    return float(_python(checkout, "-c", _IMPORT).communicate()[0])
+def _first_fit(checkout: Path) -> float:
+    return float(_python(checkout, "-c", _FIRST_FIT).communicate()[0])
 
 
 def against(earlier: Path) -> Rows:
@@ -139,7 +143,7 @@ def against(earlier: Path) -> Rows:
     with _python(ROOT, script, "--serve") as ours, _python(earlier, script, "--serve") as theirs:
         works, _ = (json.loads(server.stdout.readline()) for server in (ours, theirs))
         times = {work: [[_asked(ours, work), _asked(theirs, work)] for _ in range(_TURNS)] for work in works}
-    times["Importing"] = [[_importing(ROOT), _importing(earlier)] for _ in range(2)]
+    times["Importing, and a first fit"] = [[_first_fit(ROOT), _first_fit(earlier)] for _ in range(_TURNS)]
     least = {work: np.min(turns, axis=0) for work, turns in times.items()}
     return [row(work, now, "the earlier version", before) for work, (now, before) in least.items()]
 
