@@ -66,7 +66,8 @@ CONTRASTS = {
 
 
 def test_no_function_goes_unchecked():
-    used = " ".join([*CURVES, *CONTRASTS, "C hashed"])
+    # offset() makes no column: tests/families/test_offsets.py checks it.
+    used = " ".join([*CURVES, *CONTRASTS, "C hashed offset"])
     assert [name for name in FUNCTIONS if name not in used] == []
 
 

@@ -90,7 +90,7 @@ def test_each_block_keeps_its_own_range(parameters):
     }
     parameters.complete(valid)
     for change, message in [
-        ({"nu": 2}, "nu lies strictly between 2 and inf"),
+        ({"nu": 2}, "nu lies between 2 and inf"),
         ({"sigma_u[x]": -0.1}, "out of range"),
         ({"cutpoints_b": [0, -1]}, "out of range"),
         ({"rho_u": -0.4}, "positive definite"),

@@ -198,6 +198,8 @@ def test_prior_draws_follow_the_sampled_prior(name, priors):
         SamplerOptions(1500, 2, 1, False, 300, 0.9),
         1,
         np.random.default_rng(shifted(0)),
+        largest_step=None,
+        may_continue=False,
     ).draws
     drawn = sample_prior(model._prior, np.random.default_rng(shifted(0)), 3000)
     for label, first, second in zip(model.labels, sampled.reshape(3000, -1).T, drawn.T, strict=True):

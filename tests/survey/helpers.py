@@ -8,9 +8,13 @@ from tests import zoo
 DESIGN = {"weights": "pw", "psu": "psu", "strata": "stratum"}
 
 
+def unit_column(name):
+    species = zoo.ZOO[name]
+    return "id" if "| id)" in str(species.formula) else species.options.get("group") or species.options.get("case")
+
+
 def unit_codes(name, frame):
-    options = zoo.ZOO[name].options
-    column = options.get("group") or options.get("case")
+    column = unit_column(name)
     return np.arange(len(frame)) if column is None else pd.factorize(frame[column])[0]
 
 

@@ -10,7 +10,7 @@ import bayes_ldv as ldv
 from bayes_ldv._api.specification import FACTORIES
 from bayes_ldv._inference.covariance import CovarianceChoice
 from tests import cases
-from tests.survey.helpers import DESIGN, linearised, surveyed, unit_codes, with_jackknife
+from tests.survey.helpers import DESIGN, linearised, surveyed, unit_codes, unit_column, with_jackknife
 from tests.zoo import ZOO
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ldv.LdvWarning")
@@ -27,7 +27,7 @@ def test_a_weighted_unit_is_a_unit_repeated_within_its_cluster(name):
     species, frame = ZOO[name], surveyed(name, 400, strata=1, psus=40)
     rows = np.repeat(np.arange(len(frame)), frame.pw // 700)
     repeated = frame.iloc[rows].reset_index(drop=True)
-    if column := species.options.get("group") or species.options.get("case"):
+    if column := unit_column(name):
         repeated[column] = 3 * unit_codes(name, frame)[rows] + pd.Series(rows).groupby(rows).cumcount()
     fit, expected = species.build(frame, survey=DESIGN).mle(), species.build(repeated).mle("cluster", "psu")
     assert (fit.params - expected.params).abs().max() < 2e-3

@@ -11,6 +11,7 @@ from bayes_ldv._data.regressors import INTERCEPT
 from bayes_ldv._families.choice.conditional import Conditional
 from bayes_ldv._families.groups.family import Groupable
 from bayes_ldv._families.parameters import Parameters
+from bayes_ldv._inference.extension import offset_places
 from bayes_ldv._numerics.compiler import Array, Indices
 
 # For differences, in the unit of an index or a parameter.
@@ -44,9 +45,11 @@ def linear_indices(quantity: Quantity) -> list[LinearIndex]:
     if isinstance(quantity.family, Conditional) or quantity.is_known:
         return []
     parameters, indices = quantity.family.parameters, []
+    # A point of a trace from PyMC has its offsets after the parameters.
+    size = len(parameters) + sum(places.size for places in offset_places(quantity.family).values())
     for block, terms in _terms_read(quantity).items():
         for positions in parameters.blocks[block].positions.reshape(-1, len(terms.names)) if terms.names else ():
-            shift = np.zeros(len(parameters))
+            shift = np.zeros(size)
             if INTERCEPT in terms.names:
                 shift[positions[terms.names.index(INTERCEPT)]] = 1
             elif quantity.what != "latent":

@@ -87,7 +87,9 @@ def test_a_tobit_check_censors_its_replicates():
     assert row["observed"] == pytest.approx(325 / 753)
     assert row["replicated"] == pytest.approx(p.mean(), abs=0.003)
     assert row["upper"] - row["lower"] == pytest.approx(3.92 * np.sqrt(p @ (1 - p)) / 753, rel=0.12)
-    assert 0.05 < sample(model).predictive_check(100).loc["share at the lower limit", "p_greater"] < 0.95
+    with pytest.warns(ldv.AssumptionWarning):
+        posterior = sample(model)
+    assert 0.05 < posterior.predictive_check(100).loc["share at the lower limit", "p_greater"] < 0.95
 
 
 def test_a_check_repeats_weighted_rows():
@@ -182,7 +184,8 @@ def test_figures_show_the_numbers_and_leave_the_style_alone():
     figure = ldv.plot_coefficients(fit, posterior, parameters="rho", level=0.9)
     np.testing.assert_allclose(figure.axes[0].lines[3].get_xdata(), posterior.draws["rho"].quantile([0.05, 0.95]))
     densities = posterior.plot_correlations()
-    grid, heights = densities.axes[0].lines[1].get_data()
+    (prior,) = (line for line in densities.axes[0].lines if line.get_label().lower() == "prior")
+    grid, heights = prior.get_data()
     np.testing.assert_allclose(heights, stats.beta(2, 2, -1, 2).pdf(grid), atol=0.005)
     others = [posterior.plot_trace("rho"), model.profile().plot(posterior), model.sensitivity(of="beta[educ]").plot()]
     for each in (figure, densities, *others):
