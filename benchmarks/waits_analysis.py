@@ -165,7 +165,7 @@ def main() -> None:
         rows = [each for name in options.sections for each in sections[name]()]
         publish(options.page, "analysis", [table(header, rows), machine()])
     if options.against:
-        publish(options.page, "earlier", [table(header, against(options.against)), machine()])
+        print(table(header, against(options.against)), machine(), sep="\n\n")
 
 
 if __name__ == "__main__":

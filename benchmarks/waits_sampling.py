@@ -18,7 +18,7 @@ from problems import larger_mroz, reference, simulated
 
 import bayes_ldv as ldv
 
-type Row = tuple[str, str, str]
+type Row = tuple[str, str]
 
 PRIORS = {
     "beta": ["StudentT(4, mu=0, sigma=10)", "Cauchy(0, 10)", "Laplace(0, 10)"],
@@ -54,7 +54,7 @@ def importance() -> list[Row]:
             f"**{nuts_seconds / seconds:.0f} times** faster ({seconds:.1f} s against {nuts_seconds:.0f}); means within "
             f"{means:.2f} sd, sds within {sds:.1%}"
         )
-        rows.append((f"Importance sampling against NUTS: {name}, 100,000 simulated rows", found, "8 times; 0.1 sd; 5%"))
+        rows.append((f"Importance sampling against NUTS: {name}, 100,000 simulated rows", found))
     return rows
 
 
@@ -69,7 +69,7 @@ def million() -> list[Row]:
         f"**{time.process_time() - start:.0f} s** ({time.perf_counter() - clock:.0f} by the clock); the process "
         f"peaks at {(peak - problem.data.memory_usage().sum()) / 1e9:.2f} GB beyond the data"
     )
-    return [("Importance sampling: Heckman, a million simulated rows", found, "60 s by the clock; 1 GB")]
+    return [("Importance sampling: Heckman, a million simulated rows", found)]
 
 
 def rules() -> list[Row]:
@@ -77,7 +77,7 @@ def rules() -> list[Row]:
     for model in (two, three):
         timed(model, draws=10, tune=10)
     ratio = timed(three)[1] / timed(two)[1]
-    return [("Three rules by NUTS against two by NUTS, 3,000 rows", f"**{ratio:.1f} times** as long", "2.5 times")]
+    return [("Three rules by NUTS against two by NUTS, 3,000 rows", f"**{ratio:.1f} times** as long")]
 
 
 def priors() -> list[Row]:
@@ -93,7 +93,7 @@ def priors() -> list[Row]:
     print({name: round(float(ratio), 2) for name, ratio in ratios.items()})
     worst = min(ratios, key=ratios.__getitem__)
     found = f"at least **{ratios[worst]:.2f}** ({worst}); {ratios['StudentT']:.2f} for the t"
-    return [(f"ESS a second under {len(ratios)} other priors against a normal one, Heckman on Mroz", found, "0.75")]
+    return [(f"ESS a second under {len(ratios)} other priors against a normal one, Heckman on Mroz", found)]
 
 
 def _cold(*command: str) -> tuple[float, float]:
@@ -112,12 +112,12 @@ def _cold(*command: str) -> tuple[float, float]:
 def first() -> list[Row]:
     alone, helped = (np.subtract(*_cold("-c", prefix + FIRST_RUN)) for prefix in (WITHOUT_HELPERS, ""))
     found = f"**{alone / helped:.1f} times** faster ({helped:.0f} s against {alone:.0f}, by the clock)"
-    return [("Compiling a first Heckman posterior side by side, against in turn", found, "")]
+    return [("Compiling a first Heckman posterior side by side, against in turn", found)]
 
 
 def everything() -> list[Row]:
     cold, again = _cold("-m", "bayes_ldv", "compile")
-    return [("`bayes-ldv compile`", f"{cold:.0f} s by the clock, and {again:.0f} s when all is there", "")]
+    return [("`bayes-ldv compile`", f"{cold:.0f} s by the clock, and {again:.0f} s when all is there")]
 
 
 def main() -> None:
@@ -132,7 +132,7 @@ def main() -> None:
     rows = published_rows(options.page, "sampling")
     for name in (name for name in parts if name in options.parts):
         rows |= {row[0]: list(row) for row in parts[name]()}
-    publish(options.page, "sampling", [table(["Work", "Measured", "Aim"], list(rows.values())), machine()])
+    publish(options.page, "sampling", [table(["Work", "Measured"], list(rows.values())), machine()])
 
 
 if __name__ == "__main__":

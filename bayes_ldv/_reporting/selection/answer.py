@@ -16,7 +16,7 @@ from bayes_ldv._reporting.selection.identification import weaknesses
 _MOST_NAMED = 3
 _ON_SHAPE = {
     "passed": ", and the errors pass a test of normality",
-    "harmless": ", and a wider model of the errors agrees",
+    "harmless": ", and a model with a flexible margin agrees; robustness() tries other shapes",
     "untested": ", given normal errors, which have not been tested",
 }
 

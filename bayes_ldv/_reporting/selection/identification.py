@@ -63,7 +63,9 @@ def _group_parts(result: Result, position: int) -> list[Part]:
 
 def weaknesses(result: Result, labels: list[str], *, shape: bool = True) -> list[str]:
     """Why any of these correlations is fragile. `shape` counts the check of normal errors among the reasons."""
-    own = [] if result.parts else [each for each in sources(result) if result.estimate.labels[each.position] in labels]
+    # Pooled fits, and traces with offsets, have no one design whose exclusions could be judged.
+    known = [] if result.parts or result.has_offsets else sources(result)
+    own = [each for each in known if result.estimate.labels[each.position] in labels]
     reasons = [doubt(result) * shape, *(reason for source in own for reason in _reasons(result, source))]
     return list(dict.fromkeys(filter(None, reasons)))
 
