@@ -88,9 +88,9 @@ def main() -> None:
     only = parser.parse_args().only
     warnings.simplefilter("ignore", ldv.AssumptionWarning)
     fits = (
-        f"ML from the data frame, with the search for other maxima and the check of the errors' shape. "
-        f"switchSelection was reported to take {PEER_SECONDS[0]:g} to {PEER_SECONDS[1]:g} s for such fits on a busy machine. "
-        "This script does not run it."
+        "ML from the data frame, with the search for other maxima and the check of the errors' shape. "
+        f"switchSelection was reported to take {PEER_SECONDS[0]:g} to {PEER_SECONDS[1]:g} s for such fits on a busy "
+        "machine. This script does not run it."
     )
     draws = f"Default posteriors of two equations on {ROWS:,} simulated rows."
     for name, words, measure in (("fits", fits, reference_fits), ("posteriors", draws, posteriors)):

@@ -54,6 +54,6 @@ def check_table(check: Replication) -> CheckTable:
     if check.source == "estimates":
         texts.append("The parameters are held at their estimates, so the intervals leave out their uncertainty.")
     grid = frame_grid(table.assign(mark=outside), columns)
-    annotated = CheckTable._of(table, [Paragraph(title, strong=True), grid, *map(Paragraph, texts)])
-    annotated._check = check
-    return annotated
+    printed = CheckTable._of(table, [Paragraph(title, strong=True), grid, *map(Paragraph, texts)])
+    printed._check = check
+    return printed
