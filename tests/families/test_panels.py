@@ -113,3 +113,10 @@ def test_a_high_target_acceptance_gets_the_nodes_that_it_needs():
     model = ZOO["panel_probit"].build(template.simulate({"beta": [-0.3, 0.7], "sigma_u": 3.0}, seed=2))
     posterior = model.sample(seed=1, target_accept=0.995, progress=False)
     assert posterior.idata.sample_stats["n_steps"].mean() < 30
+
+
+def test_the_samplers_quick_rule_does_not_cut_off_the_tail_of_a_large_sigma_u():
+    template = ZOO["panel_probit"].build(regressors(200))
+    model = ZOO["panel_probit"].build(template.simulate({"beta": [-0.3, 0.7], "sigma_u": 3.0}, seed=1002))
+    # The quick rule that is made for these data collapses above a sigma_u of 5.7. About 2% of the posterior lies there.
+    assert model.sample(seed=1001, target_accept=0.995, progress=False).draws.sigma_u.max() > 5.9

@@ -12,6 +12,9 @@ from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
 _TOLERANCE = 0.04
 # A stand-in is first tried on points that are spread a little wider than the normal approximation.
 _POINTS, _WIDENING = 24, 1.1
+# A run never goes where its stand-in is much too low. So its outermost draws are moved this much further from its
+# mean, and there the stand-in's log-likelihood may fall short by this much at most.
+_BEYOND, _SHORTFALL = 1.1, 1.0
 # By the number of effects, the nodes along each axis to try.
 _COUNTS = {1: (2, 3, 4, 5, 6, 8, 12, 16, 24), 2: (2, 3, 4, 5, 6, 8), 3: (2, 3, 4, 5)}
 # The most numbers that the groups' posteriors may take while the rules are made.
@@ -27,7 +30,8 @@ class StandIns:
         self._reference, self._untried = target.likelihood, iter(list[PanelLikelihood]())
         if usable and isinstance(likelihood := target.likelihood, PanelLikelihood) and likelihood.n_nodes:
             self._untried = self._candidates(likelihood, centre, root)
-            self._advance(centre + _WIDENING * rng.normal(size=(_POINTS, len(centre))) @ root.T)
+            z = centre + _WIDENING * rng.normal(size=(_POINTS, len(centre))) @ root.T
+            self._advance(z, edges=z[:0])
 
     def _candidates(self, likelihood: PanelLikelihood, centre: Array, root: Array) -> Iterator[PanelLikelihood]:
         self._reference = reference = likelihood.finer(2 if likelihood.rule.dimension == 1 else 1) or likelihood
@@ -44,13 +48,14 @@ class StandIns:
     def _for_kernels(self, z: Array) -> Array:
         return np.array([self._space.parameters.for_kernels(theta) for theta in self._space.theta(z)])
 
-    def _advance(self, z: Array, first: PanelLikelihood | None = None) -> None:
-        points, exact = self._for_kernels(z), None
+    def _advance(self, z: Array, edges: Array, first: PanelLikelihood | None = None) -> None:
+        points, exact = self._for_kernels(np.vstack([z, edges])), None
         self.likelihood = first or next(self._untried, None)
         while self.likelihood is not None:
             exact = [self._reference(point)[0] for point in points] if exact is None else exact
             with np.errstate(invalid="ignore"):
-                if np.std(np.subtract([self.likelihood(point)[0] for point in points], exact)) < _TOLERANCE:
+                within, outside = np.split(np.subtract(exact, [self.likelihood(at)[0] for at in points]), [len(z)])
+                if within.std() < _TOLERANCE and np.all(outside - within.mean() < _SHORTFALL):
                     return
             self.likelihood = next(self._untried, None)
 
@@ -58,7 +63,8 @@ class StandIns:
         return target if self.likelihood is None else target.on(self.likelihood)
 
     def failed(self, draws: Array) -> bool:
-        """Check the one in use at a run's own draws. If it fails there, go on to a finer one, or to none."""
+        """Check the one in use at a run's draws and beyond them. If it fails, go on to a finer one, or to none."""
         if (used := self.likelihood) is not None:
-            self._advance(draws[:: max(len(draws) // (2 * _POINTS), 1)], used)
+            mean, outermost = draws.mean(axis=0), draws[np.union1d(draws.argmin(axis=0), draws.argmax(axis=0))]
+            self._advance(draws[:: max(len(draws) // (2 * _POINTS), 1)], mean + _BEYOND * (outermost - mean), used)
         return self.likelihood is not used
