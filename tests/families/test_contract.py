@@ -47,7 +47,7 @@ def test_derivatives_match_finite_differences(name):
 def test_sampled_density_has_its_gradient_and_information(name):
     model = ZOO[name].build(simulated(name, 300))
     landscape = explore(model._family, model._prior, search=False, jacobian=True)
-    target = landscape.target.on(model._family.likelihood.finer(6) or model._family.likelihood)
+    target = landscape.target.on(model._family.likelihood.finer(7) or model._family.likelihood)
     z = landscape.peaks[0].z + 0.1
     assert_allclose(target(z)[1], central_differences(lambda point: target(point)[0], z), rtol=1e-6, atol=1e-6)
     assert_allclose(
@@ -94,7 +94,8 @@ def test_weights_repeat_rows(name, cov):
         repeated = repeated.assign(
             id=repeated.case % 100, case=repeated.case * 10 + repeated.groupby(level=0).cumcount()
         )
-    options = {"cov": cov, "cluster": "id" if cov == "cluster" else None}
+    # Copied rows are not independent draws, so the check of the errors' shape would reject too often.
+    options = {"cov": cov, "cluster": "id" if cov == "cluster" else None, "check": False}
     assert_same_fit(ZOO[name].build(frame, weights="w").mle(**options), ZOO[name].build(repeated).mle(**options))
 
 

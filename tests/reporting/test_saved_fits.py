@@ -20,6 +20,7 @@ import pytest
 import bayes_ldv as ldv
 from bayes_ldv._reporting.saved import container, frames
 from tests import zoo
+from tests.seeds import shifted
 
 KEPT = Path(__file__).parents[1] / "saved_fits"
 
@@ -136,7 +137,7 @@ def test_a_posterior_with_slashes_and_priors_opens_in_arviz(mroz, path):
         )
         assert tree.sample_stats["diverging"].dtype == bool
         assert tree.log_likelihood["observed"][0, 0].sum() == pytest.approx(loaded.model.loglik(loaded.draws.iloc[0]))
-        assert json.loads(tree.attrs["estimate"])["settings"]["seed"] == 7
+        assert json.loads(tree.attrs["estimate"])["settings"]["seed"] == shifted(7)
 
 
 def test_what_could_not_be_loaded_is_not_saved(mroz, path):

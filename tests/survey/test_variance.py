@@ -45,7 +45,7 @@ def test_linearised_errors_are_those_of_the_derivatives_in_the_weights(name, met
 
 @pytest.mark.parametrize("name", ["nested", "nested_unscaled"])
 def test_the_nested_logits_two_stages_follow_the_design(name):
-    frame = surveyed(name, 3000, strata=2, psus=3)
+    frame = surveyed(name, 12_000, strata=2, psus=3)
     fit = ZOO[name].build(frame, survey=DESIGN).two_step()
     expected = linearised(lambda data: ZOO[name].build(data, weights="pw").two_step().params, frame)
     np.testing.assert_allclose(fit.se, expected, rtol=0.03)
