@@ -127,9 +127,9 @@ def _along_profile(target: Target, last: Peak, lower: Array, upper: Array) -> Pe
     if not isinstance(likelihood := target.likelihood, PanelLikelihood):
         return maximise(target, last.z, lower, upper, rough=_ROUGH, guess=last.information)
     space, z = target.space, np.clip(last.z, lower, upper)
-    rough = target.on(likelihood.roughly(space.parameters.for_kernels(space.theta(z))))
+    rough = target.on(likelihood.roughly(space.for_kernels(z)))
     point = maximise(rough, z, lower, upper, rough=_ROUGH_PANEL, guess=last.information)
-    value, gradient = target.on(likelihood.centred(space.parameters.for_kernels(space.theta(point.z))))(point.z)
+    value, gradient = target.on(likelihood.centred(space.for_kernels(point.z)))(point.z)
     return replace(point, value=value, gradient=gradient)
 
 
@@ -171,13 +171,11 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
     for _ in range(_MOST_RESTARTS):
         if peak.converged or (finer := target.likelihood.finer(2)) is None:
             break
-        target = target.on(finer.centred(target.space.parameters.for_kernels(target.space.theta(peak.z))))
+        target = target.on(finer.centred(target.space.for_kernels(peak.z)))
         peak = _climb(target, peak.z, rough=1.0)
     for step in range(_MOST_REFINEMENTS):
         # The first peak may be far off, and need more nodes than the true one. So they are counted afresh after it.
-        likelihood = (first if step < 2 else target.likelihood).centred(
-            target.space.parameters.for_kernels(target.space.theta(peak.z))
-        )
+        likelihood = (first if step < 2 else target.likelihood).centred(target.space.for_kernels(peak.z))
         assert isinstance(likelihood, PanelLikelihood)
         used, inverse = likelihood, np.linalg.pinv(peak.information, hermitian=True)
         allowed = _SAMPLER_TOLERANCE if tolerance is None else tolerance * likelihood.rule.leniency

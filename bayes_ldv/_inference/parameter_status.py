@@ -70,7 +70,7 @@ def statuses(target: Target, peak: Peak, slopes: Array) -> list[str]:
     runs_off = any(np.linalg.norm(way) > max(0.05, 100 * np.linalg.norm(way[is_bounded])) for way in ways)
     if runs_off and (is_flat & parameters.gain.any(axis=0)).any():
         # With scale=, a curved ridge may lead as far from the start. Separation also fits some row exactly.
-        runs_off = np.abs(target.likelihood.by_unit(parameters.for_kernels(space.theta(peak.z)))).min() < _EXACT_FIT
+        runs_off = np.abs(target.likelihood.by_unit(space.for_kernels(peak.z))).min() < _EXACT_FIT
     status = np.select(
         [
             space.is_fixed,

@@ -165,6 +165,11 @@ class Space:
         point = self.transform(free)[0] if z.ndim == 1 else self.transform.of_draws(free)
         return point if self.is_natural else self.parameters.centred(point, -1)
 
+    def for_kernels(self, z: Array) -> Array:
+        """The parameters in the kernels' basis, for one z or for each row of many."""
+        rows = [self.parameters.for_kernels(theta) for theta in np.atleast_2d(self.theta(z))]
+        return np.reshape(rows, (*z.shape[:-1], len(self.parameters)))
+
     def jacobians(self, z: Array) -> tuple[Array, Array, Array]:
         """The derivatives in z of the parameters as the prior sees them, as the kernels do, and as reported."""
         point, by_free = self._with_slopes(self.origin + self.axes @ z)

@@ -77,10 +77,14 @@ def test_quasi_random_points_match_a_product_rule_and_have_their_own_gradient():
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
-def test_a_tailored_rule_stands_in_nearby(d):
+@pytest.mark.parametrize("in_u", [False, True])
+def test_a_tailored_rule_stands_in_nearby(d, in_u, monkeypatch):
+    bends = iter([1.0, 0.0] if in_u else [0.0, 1.0])
+    monkeypatch.setattr("bayes_ldv._numerics.panel.likelihood.bend_of", lambda _: next(bends))
     likelihood, theta, *_ = problem(d, LogisticCdf())
     fine, moves = likelihood.finer(3), 0.1 * np.eye(len(theta))
     (quick,) = fine.tailored(theta, moves, [4])
+    assert quick.compiled.own.in_u == in_u
     near = theta + moves @ np.random.default_rng(0).uniform(-1, 1, len(theta))
     assert quick(theta)[0] == pytest.approx(fine(theta)[0], abs=1e-9)
     assert quick(near)[0] == pytest.approx(fine(near)[0], abs=5e-3)

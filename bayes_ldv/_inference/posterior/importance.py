@@ -159,7 +159,7 @@ def _student_log_density(z: Array, normal: NormalApproximation, nu: int) -> Arra
 def _log_density(target: Target, z: Array, cores: int | None, progress: bool) -> Array:
     values = np.array([target.without_likelihood(point) for point in z])
     possible = np.flatnonzero(np.isfinite(values))
-    points = np.array([target.space.parameters.for_kernels(theta) for theta in target.space.theta(z[possible])])
+    points = target.space.for_kernels(z[possible])
     passes = [slice(start, start + _POINTS_IN_A_PASS) for start in range(0, len(points), _POINTS_IN_A_PASS)]
     pool = ThreadPoolExecutor(cores or cpu_count())
     try:

@@ -31,7 +31,7 @@ from bayes_ldv._inference.posterior.preconditioning import (
     refit,
     with_funnel_map,
 )
-from bayes_ldv._inference.posterior.quadrature import StandIns
+from bayes_ldv._inference.posterior.quadrature import StandIns, expected_extremes, extremes_of, with_enough_nodes
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.survey.pseudo_posterior import corrected
 from bayes_ldv._inference.target import Target
@@ -172,19 +172,19 @@ def _run_until_sound(
 ) -> tuple[_Run, bool]:
     """Answer divergences with smaller steps, slow mixing with thinning, and quadrature error with more nodes."""
     rng, thin, largest_step = np.random.default_rng(options.seed), 1, None
-    extremes = _expected_extremes(target, normals[0])
+    extremes = expected_extremes(target, normals[0])
     stand_ins = None
     for _ in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
         target_accept = options.target_accept or target_accept
         # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
-        target, _ = _with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
+        target, _ = with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
         settings = replace(options, tune=options.tune or tune, target_accept=target_accept)
         is_round = len(normals) == 1 and not normals[0].funnel
-        stand_ins = stand_ins or StandIns(target, normals[0].centre, normals[0].root, rng, usable=is_round)
+        stand_ins = stand_ins or StandIns(target, normals[0], rng, usable=is_round)
         run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step, options.target_accept is None)
-        extremes = _extremes(target, run.z)
-        finer, settled = _with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
+        extremes = extremes_of(target, run.z)
+        finer, settled = with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
         if again or stand_ins.failed(run.z):
             stand_ins, again = None if again else stand_ins, True
@@ -262,8 +262,8 @@ def _by_importance(
     """The run and whether its quadrature settled, or why there is none."""
     rng, parameters = np.random.default_rng(options.seed), target.space.parameters
     count = options.chains * options.draws
-    target, _ = _with_enough_nodes(target, _expected_extremes(target, normals[0]), _QUADRATURE_RANGE / 3)
-    stand_ins = StandIns(target, normals[0].centre, normals[0].root, rng, usable=len(normals) == 1)
+    target, _ = with_enough_nodes(target, expected_extremes(target, normals[0]), _QUADRATURE_RANGE / 3)
+    stand_ins = StandIns(target, normals[0], rng, usable=len(normals) == 1)
     while True:
         used = stand_ins.on(target)
         points = importance_sample(used, normals, count, rng, cores=options.cores, progress=options.progress)
@@ -272,7 +272,7 @@ def _by_importance(
         if not stand_ins.failed(points.z[kept := points.resampled(count, rng)]):
             break
     z, shape = points.z[kept], (options.chains, options.draws)
-    finer, settled = _with_enough_nodes(target, _extremes(target, z), _QUADRATURE_RANGE)
+    finer, settled = with_enough_nodes(target, extremes_of(target, z), _QUADRATURE_RANGE)
     if getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0):
         return "it reaches where the quadrature over the group effects needs more nodes"
     diagnostics = ResampledChecks.diagnose(kept, len(parameters))
@@ -318,37 +318,6 @@ def _require_proper_posterior(prior: Prior, ml: Estimate) -> None:
             f"The likelihood has no maximum in {listing(np.array(ml.labels, dtype=object)[unbounded])} (separation), "
             "so under a flat prior there is no posterior to sample. Use the default priors, or your own."
         )
-
-
-def _strain_direction(target: Target) -> Array:
-    """The direction of log(sigma_u / sigma), on which a panel's quadrature error depends. Any serves other models."""
-    parameters = target.space.parameters
-    if not parameters.may_be_zero.any():
-        return np.ones(len(parameters))
-    return np.select([parameters.may_be_zero, parameters.kinds == "positive"], [1.0, -1.0])
-
-
-def _expected_extremes(target: Target, normal: NormalApproximation) -> Array:
-    strain = normal.root.T @ _strain_direction(target)
-    return normal.centre + np.outer([-2.5, 0, 2.5], normal.root @ strain / np.linalg.norm(strain))
-
-
-def _extremes(target: Target, z: Array) -> Array:
-    return z[np.argsort(z @ _strain_direction(target))[[len(z) // 50, len(z) // 2, -1 - len(z) // 50]]]
-
-
-def _with_enough_nodes(target: Target, points: Array, tolerance: float) -> tuple[Target, bool]:
-    """A constant error in the log-likelihood leaves the posterior as it is, so only its variation counts."""
-    likelihood, space = target.likelihood, target.space
-    if not isinstance(likelihood, PanelLikelihood) or not likelihood.n_nodes:
-        return target, True
-    at = [space.parameters.for_kernels(theta) for theta in space.theta(points)]
-    likelihood = likelihood.centred(at[1])
-    while (finer := likelihood.finer(3)) is not None:
-        if np.ptp([finer(point)[0] - likelihood(point)[0] for point in at]) < tolerance:
-            return target.on(likelihood), True
-        likelihood = likelihood.finer() or likelihood
-    return target.on(likelihood), False
 
 
 def _mode_notes(family: Family, modes: list[Mode]) -> list[Note]:

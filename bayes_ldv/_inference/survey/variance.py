@@ -24,7 +24,7 @@ def whitened_scores(family: Family, target: Target, z: Array, axes: Array) -> Ar
     given = np.ones(family.n_units) if likelihood.weights is None else likelihood.weights
     if np.abs(given - family.design.weights).max() > 1e-8 * given.max():
         raise SpecificationError(f"{family.title} cannot use the 'weights' of survey=. Leave that key out.")
-    return likelihood.scores(space.parameters.for_kernels(space.theta(z))) @ (space.jacobians(z)[1] @ axes)
+    return likelihood.scores(space.for_kernels(z)) @ (space.jacobians(z)[1] @ axes)
 
 
 def prior_share(target: Target, z: Array, axes: Array, flat: Array | None) -> Array:

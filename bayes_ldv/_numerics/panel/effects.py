@@ -43,6 +43,11 @@ class Covariance(Record):
         log_means = [NONE if effect.log_mean is None else positions.index(effect.log_mean) for effect in effects]
         return cls(positions=np.array(positions), pairs=pairs, log_means=np.array(log_means))
 
+    def root(self, parameters: Array) -> Array:
+        d = len(self.pairs)
+        self.factorise(parameters, root := np.empty((d, d + 1)), np.empty((len(self.positions), d, d + 1)))
+        return root[:, :d]
+
     @routine
     def factorise(self, parameters: Vector, root: Matrix, slopes: Cube) -> None:
         """The lower Cholesky factor with the means as a last column, and its derivative in each of `positions`."""

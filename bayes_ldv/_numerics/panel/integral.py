@@ -176,6 +176,11 @@ class PanelIntegral(CompiledLikelihood):
             for k in range(n_tiles):
                 fill_weights(batch.segments[k], batch.tiles[k], scratch(0), row_weights)
                 chain(batch.segments[k], batch.tiles[k], of_rows[k], row_weights, gradient, scores)
+            if has_own:
+                for e in range(d):
+                    for g in range(size):
+                        of_groups[1 + d * (d + 1) + e * (d + 2), g] += of_groups[0, g] / axes[e, e, g]
+                chain_frames(self.own, root, first, centre, axes, of_groups[1:], gradient)
             for p in range(len(positions)):
                 fill(terms, 0.0)
                 for j in range(d * (d + 1)):
@@ -186,11 +191,6 @@ class PanelIntegral(CompiledLikelihood):
                     gradient[positions[p]] += terms[g]
                     if len(scores):
                         scores[first + g, positions[p]] += terms[g]
-            if has_own:
-                for e in range(d):
-                    for g in range(size):
-                        of_groups[1 + d * (d + 1) + e * (d + 2), g] += of_groups[0, g] / axes[e, e, g]
-                chain_frames(self.own, first, of_groups[1 + d * (d + 1) :], gradient)
             for e in range(n_moments):
                 for g in range(size):
                     gap, square = of_groups[1 + d * (d + 1) + e, g], of_groups[1 + d * (d + 2) + e, g]
@@ -236,7 +236,7 @@ def _place(
             for f in range(d):
                 axes[e, f, g] = integral.axes[e, f, first + g]
     if integral.has_own:
-        follow(integral.own, parameters, first, centre, axes)
+        follow(integral.own, parameters, work.root, first, centre, axes)
     elif integral.searches:
         find_modes(batch, work, centre, axes)
     for e in range(len(integral.found_centres)):

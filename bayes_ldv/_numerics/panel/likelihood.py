@@ -37,7 +37,7 @@ from bayes_ldv._numerics.panel.batches import Layout
 from bayes_ldv._numerics.panel.effects import Covariance, Effect
 from bayes_ldv._numerics.panel.integral import PanelIntegral
 from bayes_ldv._numerics.panel.rules import HERMITE, QUASI_RANDOM, SPAN, Rule, nodes_and_weights, rotations
-from bayes_ldv._numerics.panel.tailoring import OwnRules, Posteriors
+from bayes_ldv._numerics.panel.tailoring import OwnRules, Posteriors, bend_of
 from bayes_ldv._numerics.tiles import Segment
 
 _ROUGH_NODES, _MANY_NODES = 3, 300
@@ -128,7 +128,7 @@ class PanelLikelihood(Likelihood):
 
     def posterior(self, parameters: Array) -> tuple[Array, Array]:
         """By node: each group's v, where u = root @ v, and its probability given the group's data."""
-        nodes, terms = self._terms(parameters)
+        nodes, terms, _ = self._terms(parameters)
         return nodes, softmax(terms, axis=0)
 
     def tailored(self, parameters: Array, moves: Array, counts: Sequence[int]) -> Iterator[Self]:
@@ -136,23 +136,31 @@ class PanelLikelihood(Likelihood):
 
         The columns of `moves` are typical changes of the parameters. These versions have no scores and no effects.
         """
-        here, total = Posteriors(*self.posterior(parameters)), logsumexp(self._terms(parameters)[1], axis=0)
         points, inverse = [parameters, *(parameters + move for move in (*moves.T, *-moves.T))], np.linalg.pinv(moves)
-        gradients, slopes = np.array([self(point)[1] for point in points]), np.empty(0)
+        roots = np.array([self.compiled.covariance.root(point) for point in points])
+        nodes, terms, _ = self._terms(parameters)
+        here, total = Posteriors(nodes, softmax(terms, axis=0)), logsumexp(terms, axis=0)
+        gradients, of_v = np.empty((len(points), len(parameters))), np.empty(0)
 
         def slope(at_ends: Array) -> Array:
             return np.ascontiguousarray(np.tensordot(inverse, np.subtract(*np.split(at_ends, 2)) / 2, axes=(0, 0)))
 
+        def frames_at(k: int, count: int) -> Array:
+            nodes, terms, gradients[k] = self._terms(points[k])
+            return Posteriors(nodes, softmax(terms, axis=0)).frames(count)
+
         for count in counts:
-            if self.rule.dimension == 1 or not slopes.size:
-                slopes = slope(np.array([Posteriors(*self.posterior(point)).frames(count) for point in points[1:]]))
+            if self.rule.dimension == 1 or not of_v.size:
+                of_v = np.array([frames_at(k, count) for k in range(len(points))])
+            frames = min(of_v, np.einsum("kej,kjfg->kefg", roots, of_v), key=bend_of)
             nodes, log_shares = here.rules(count)
             own = OwnRules(
                 nodes=nodes,
                 log_weights=np.zeros(log_shares.shape),
                 origin=parameters,
-                frames=here.frames(count),
-                slopes=slopes,
+                frames=np.ascontiguousarray(frames[0]),
+                slopes=slope(frames[1:]),
+                in_u=frames is not of_v,
                 tilt=np.empty(0),
                 bend=np.empty((0, 0)),
             )
@@ -170,11 +178,11 @@ class PanelLikelihood(Likelihood):
         count = _ROUGH_NODES if self.rule.kind == HERMITE else Rule.coarsest(self.rule.dimension).count
         return self.with_nodes(count).centred(parameters)._varied(searches=not self.n_nodes)
 
-    def _terms(self, parameters: Array) -> tuple[Array, Array]:
+    def _terms(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """By node, each group's v and its log term; and the gradient."""
         count = len((self.compiled.own or self.compiled).nodes)
         nodes, terms = np.empty((count, *self.compiled.centres.shape)), np.empty((count, self.n_units))
-        self._varied(found_nodes=nodes, found_terms=terms)(parameters)
-        return nodes, terms
+        return nodes, terms, self._varied(found_nodes=nodes, found_terms=terms)(parameters)[1]
 
 
 def _entries(rule: Rule) -> dict[str, Any]:

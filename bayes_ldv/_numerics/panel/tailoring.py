@@ -4,13 +4,16 @@ Near the parameters at which it was made, a group's integrand is that posterior,
 ratio close to 1. So a few such nodes do the work of many general ones. Their centre and axes are linear in the
 parameters: no mode is searched for, and the gradient is exactly that of the sum. A quadratic in the parameters
 takes up most of the error that is left.
+
+Where a group's data pin its effects u down, it is u that moves in a straight line. Where they say little, it is the
+standardised v. So the frames are kept in whichever of the two they bend less.
 """
 
 from typing import Annotated
 
 import numpy as np
 
-from bayes_ldv._numerics.compiler import Array, Matrix, Record, Shaped, Vector, compiled
+from bayes_ldv._numerics.compiler import Array, Matrix, Record, Shaped, Vector, compiled, inlined
 from bayes_ldv._numerics.elementary import dot
 from bayes_ldv._numerics.panel.batches import add_multiple
 from bayes_ldv._numerics.panel.effects import Cube
@@ -25,6 +28,8 @@ class OwnRules(Record):
     origin: Vector
     frames: Cube
     slopes: Annotated[Array, Shaped(None, None, None, None)]
+    # Whether those are of u = root @ v, and not of v.
+    in_u: bool
     # The slope and the curvature at `origin` that the sum lacks.
     tilt: Vector
     bend: Matrix
@@ -43,8 +48,8 @@ def correction(rules: OwnRules, parameters: Array, gradient: Array) -> float:
 
 
 @compiled
-def follow(rules: OwnRules, parameters: Array, first: int, centre: Array, axes: Array) -> None:
-    """The centres and axes of the groups from `first` on."""
+def follow(rules: OwnRules, parameters: Array, root: Array, first: int, centre: Array, axes: Array) -> None:
+    """The centres and axes in v of the groups from `first` on."""
     d = len(centre)
     for e in range(d):
         for f in range(d + 1):
@@ -53,17 +58,47 @@ def follow(rules: OwnRules, parameters: Array, first: int, centre: Array, axes: 
                 own[g] = at_origin[g]
             for p in range(0 if e < f < d else len(rules.origin)):
                 add_multiple(own, parameters[p] - rules.origin[p], rules.slopes[p, e, f, first:])
+            if rules.in_u:
+                for earlier in range(e):
+                    add_multiple(own, -root[e, earlier], centre[earlier] if f == d else axes[earlier, f])
+                _scale(own, 1.0 / root[e, e])
+
+
+@inlined
+def _scale(target: Array, factor: float) -> None:
+    for g in range(len(target)):
+        target[g] *= factor
 
 
 @compiled
-def chain_frames(rules: OwnRules, first: int, by_frame: Array, gradient: Array) -> None:
-    """`by_frame` has the slopes in the frames' entries, row after row."""
-    d = len(rules.frames)
-    for p in range(len(rules.origin)):
-        for e in range(d):
-            for f in range(d + 1):
-                if not e < f < d:
-                    gradient[p] += dot(by_frame.shape[1], by_frame[e * (d + 1) + f], rules.slopes[p, e, f, first:])
+def chain_frames(
+    rules: OwnRules, root: Array, first: int, centre: Array, axes: Array, sums: Array, gradient: Array
+) -> None:
+    """`sums` has each group's slopes in the root's entries and then in its frame's, row after row. Changes them."""
+    d, size = centre.shape
+    by_root, by_frame = sums, sums[d * (d + 1) :]
+    for e in range(d - 1, -1, -1):
+        for f in range(d + 1):
+            if e < f < d:
+                continue
+            own = by_frame[e * (d + 1) + f]
+            if rules.in_u:
+                for later in range(e + 1, d):
+                    add_multiple(own, -root[later, e], by_frame[later * (d + 1) + f])
+                _scale(own, 1.0 / root[e, e])
+                for j in range(e + 1):
+                    entry, by_entry = centre[j] if f == d else axes[j, f], by_root[e * (d + 1) + j]
+                    for g in range(size):
+                        by_entry[g] -= own[g] * entry[g]
+            for p in range(len(rules.origin)):
+                gradient[p] += dot(size, own, rules.slopes[p, e, f, first:])
+
+
+def bend_of(frames: Array) -> float:
+    """How far frames at a centre, at moves from it and at the opposite moves are from lines, in the groups' sds."""
+    ahead, behind = np.split(frames[1:], 2)
+    gaps = (ahead + behind - 2 * frames[0]).transpose(0, 3, 1, 2)
+    return float(np.mean((np.linalg.inv(frames[0, :, :-1].transpose(2, 0, 1)) @ gaps) ** 2))
 
 
 def _gauss(x: Array, shares: Array, count: int) -> tuple[Array, Array]:
