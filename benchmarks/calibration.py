@@ -18,6 +18,19 @@ from bayes_ldv._studies.study import tally_reasons
 ROWS = 120
 # Brackets with almost no error make the integrand a box, which takes minutes to sample and may not converge.
 SIGMA_OFF_ZERO = {"sigma": "Normal(2, 0.5)"}
+# The default priors often draw effects many times the error, and thirty groups of those take a minute to sample.
+# These models have firmer ones, by the start of a block's name. The correlations keep theirs.
+FIRM = {"sigma_u": "HalfNormal(1)", "sigma": "Gamma(6, 5)"} | dict.fromkeys(["alpha", "beta", "gamma"], "Normal(0, 1)")
+UNDER_FIRM_PRIORS = [
+    "mixed_logit",
+    "probit-slopes",
+    *(f"{name}-panel" for name in ("heckman", "heckman-binary", "switching", "system")),
+]
+
+
+def with_firm_priors(build: Callable[..., ldv.Model]) -> ldv.Model:
+    blocks = {label.partition("[")[0] for label in build().priors.index}
+    return build(priors={block: FIRM[start] for block in blocks for start in reversed(FIRM) if block.startswith(start)})
 
 
 def template_data() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -107,12 +120,13 @@ def models() -> dict[str, Callable[[], ldv.Model]]:
     builders: dict[str, Callable[[], ldv.Model]] = {
         name: partial(factory, formula, rows, **own) for name, (factory, formula, own) in on_rows.items()
     }
-    return builders | {
+    builders |= {
         "conditional_logit": partial(ldv.conditional_logit, "chosen ~ x", choices, **long),
         "mixed_logit": partial(ldv.mixed_logit, "chosen ~ x", choices, random={"x": "normal"}, group="person", **long),
         "nested_logit": partial(ldv.nested_logit, "chosen ~ x", choices, nests=nests, **long),
         "nested_logit-unscaled": partial(ldv.nested_logit, "chosen ~ x", choices, nests=nests, scaled=False, **long),
     }
+    return builders | {name: partial(with_firm_priors, builders[name]) for name in UNDER_FIRM_PRIORS}
 
 
 def wrong_likelihoods() -> dict[str, tuple[str, Callable[[pd.Series, int], pd.DataFrame]]]:

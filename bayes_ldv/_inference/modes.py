@@ -25,7 +25,7 @@ _RIVAL_AT_EDGE = 3.0
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _QUADRATURE_TOLERANCE = 2e-4
 _FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
-# With this much error left in a large product rule, even the finest would not settle.
+# With this much error left in a large grid, even the finest would not settle.
 _MOST_RESTARTS, _HOPELESS = 2, 0.5
 # An sd below this share of its unit.
 _VANISHED = 1e-3
@@ -195,7 +195,7 @@ def _climb_with_enough_nodes(target: Target, start: Array, tolerance: float | No
             # The last two rules are the best check that there is, and a looser tolerance serves.
             if settled := error < (allowed if finer.finer() else max(allowed, min(50 * allowed, _LOOSEST))):
                 break
-            if likelihood.is_large_product and (error > _HOPELESS or _has_walls(target, peak)):
+            if likelihood.is_large_grid and (error > _HOPELESS or _has_walls(target, peak)):
                 return target.on(likelihood), replace(peak, converged=False), False
             likelihood = likelihood.finer() or likelihood
             value, gradient = target.on(likelihood)(peak.z)

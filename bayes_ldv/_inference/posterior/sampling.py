@@ -186,10 +186,11 @@ def _run_until_sound(
         extremes = extremes_of(target, run.z)
         finer, settled = with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
-        if again or stand_ins.failed(run.z):
-            stand_ins, again = None if again else stand_ins, True
+        # What went wrong in a run on a stand-in that fails may have been that stand-in's doing.
+        is_void = not again and stand_ins.failed(run.z)
+        stand_ins, again = None if again else stand_ins, again or is_void
         target, settled = finer, settled and not again
-        may_adapt, thin = options.target_accept is None, run.settings["thin"]
+        may_adapt, thin = options.target_accept is None and not is_void, run.settings["thin"]
         if may_adapt and run.checks.divergences and caution < len(_CAUTION) - 1:
             caution, again = caution + 1, True
         elif may_adapt and 0 < run.checks.divergences <= max(2, _STRAY_DIVERGENCES * len(run.z) * thin):

@@ -36,7 +36,7 @@ from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel.batches import Layout
 from bayes_ldv._numerics.panel.effects import Covariance, Effect
 from bayes_ldv._numerics.panel.integral import PanelIntegral
-from bayes_ldv._numerics.panel.rules import HERMITE, QUASI_RANDOM, SPAN, Rule, nodes_and_weights, rotations
+from bayes_ldv._numerics.panel.rules import QUASI_RANDOM, SPAN, Rule, nodes_and_weights, rotations
 from bayes_ldv._numerics.panel.tailoring import OwnRules, Posteriors, bend_of
 from bayes_ldv._numerics.tiles import Segment
 
@@ -87,8 +87,8 @@ class PanelLikelihood(Likelihood):
         return not self.compiled.searches
 
     @property
-    def is_large_product(self) -> bool:
-        return self.rule.kind == HERMITE and self.rule.dimension > 1 and len(self.compiled.nodes) >= _MANY_NODES
+    def is_large_grid(self) -> bool:
+        return self.rule.kind != QUASI_RANDOM and self.rule.dimension > 1 and len(self.compiled.nodes) >= _MANY_NODES
 
     def _varied(self, **changes: Any) -> Self:
         other = copy.copy(self)
@@ -175,7 +175,7 @@ class PanelLikelihood(Likelihood):
 
     def roughly(self, parameters: Array) -> Self:
         """A quick and smooth version, on a few nodes that stay where these parameters put them."""
-        count = _ROUGH_NODES if self.rule.kind == HERMITE else Rule.coarsest(self.rule.dimension).count
+        count = Rule.coarsest(self.rule.dimension).count if self.rule.kind in (SPAN, QUASI_RANDOM) else _ROUGH_NODES
         return self.with_nodes(count).centred(parameters)._varied(searches=not self.n_nodes)
 
     def _terms(self, parameters: Array) -> tuple[Array, Array, Array]:
