@@ -70,11 +70,11 @@ def explore(
             "The likelihood is zero, to machine precision, at the starting values. "
             "Look for extreme outliers, and check any start=, fix= and priors=."
         )
-    landscape = survey(family, target, z, search=search, check_quadrature=not jacobian)
+    landscape = survey(family, target, z, search=search, exactly=not jacobian)
     tries_again = search and search != "from a peak" and not landscape.peaks[0].converged
     for other in map(space.z_of, family.other_starts(first) if tries_again else ()):
         if np.isfinite(target(other)[0]):
-            second = survey(family, target, other, search=search, check_quadrature=not jacobian)
+            second = survey(family, target, other, search=search, exactly=not jacobian)
             if second.peaks[0].converged and second.peaks[0].value > landscape.peaks[0].value:
                 landscape = second
     return landscape

@@ -71,11 +71,19 @@ def _direct(ascent: Ascent) -> float:
 
 
 def maximise(
-    objective: Objective, start: Array, lower: Array, upper: Array, *, rough: float = 0.0, guess: Array | None = None
+    objective: Objective,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    rough: float = 0.0,
+    guess: Array | None = None,
+    tight: float = TIGHT,
 ) -> Peak:
     """Climb from `start`, with a `guess` at the information if there is one.
 
-    A `rough` climb stops at that squared distance from the top, and returns only an approximate information matrix.
+    It ends at the squared distance `tight` from the top. A `rough` climb ends at that one instead, and returns only an
+    approximate information matrix.
     """
     ascent = Ascent.at(start, lower, upper)
     z, gradient, information = ascent.z, ascent.gradient, ascent.information
@@ -97,7 +105,7 @@ def maximise(
         values_so_far.append(value)
         is_creeping = iteration > _CREEP_ITERATIONS and value - values_so_far[-_CREEP_ITERATIONS] < _CREEP
         verdict = STUCK
-        if distance > (rough or (_CREEP if is_creeping else TIGHT)):
+        if distance > (rough or (_CREEP if is_creeping else tight)):
             verdict, value = _line_search(objective, ascent, value)
         elif rough:
             converged = True

@@ -40,13 +40,17 @@ from bayes_ldv._numerics.panel.rules import QUASI_RANDOM, SPAN, Rule, nodes_and_
 from bayes_ldv._numerics.panel.tailoring import OwnRules, Posteriors, bend_of
 from bayes_ldv._numerics.tiles import Segment
 
-_ROUGH_NODES, _MANY_NODES = 3, 300
+_ROUGH_NODES, _COSTLY_NODES, _MANY_NODES = 3, 50, 300
+# Forward differences of the gradient, at this relative step, are good to about six digits.
+_FORWARD_STEP = 3e-7
 
 
 class PanelLikelihood(Likelihood):
     """Its units are groups. It `is_normal` if every row is the normal density of a value that the effects shift."""
 
     compiled: PanelIntegral
+    # The count of a coarser rule that is accurate enough for the information.
+    _curving: int | None = None
 
     def __init__(
         self,
@@ -87,6 +91,10 @@ class PanelLikelihood(Likelihood):
         return not self.compiled.searches
 
     @property
+    def is_costly(self) -> bool:
+        return self.rule.dimension > 1 and len(self.compiled.nodes) >= _COSTLY_NODES
+
+    @property
     def is_large_grid(self) -> bool:
         return self.rule.kind != QUASI_RANDOM and self.rule.dimension > 1 and len(self.compiled.nodes) >= _MANY_NODES
 
@@ -100,13 +108,24 @@ class PanelLikelihood(Likelihood):
 
     def information(self, parameters: Array, room: Array) -> Array:
         # From modes that are known, the search takes one step: that is quicker, and has no jump to difference across.
-        return Likelihood.information(self if self.is_frozen else self.centred(parameters), parameters, room)
+        near = self if self.is_frozen else self.with_nodes(self._curving or self.n_nodes).centred(parameters)
+        if not self.is_costly:
+            return Likelihood.information(near, parameters, room)
+        here, steps = near(parameters)[1], (parameters + _FORWARD_STEP * room) - parameters
+        columns = np.array([here - near(parameters + move)[1] for move in np.diag(steps)]) / steps[:, None]
+        return (columns + columns.T) / 2
+
+    def curved_as(self, coarser: "PanelLikelihood") -> Self:
+        """The same likelihood, with the information of a version on fewer nodes."""
+        other = copy.copy(self)
+        other._curving = coarser.n_nodes
+        return other
 
     def with_nodes(self, n_nodes: int) -> Self:
         """The closed form stays as it is."""
         rule = replace(self.rule, count=n_nodes) if self.rule.count else self.rule
         other = self._varied(**_entries(rule))
-        other.rule = rule
+        other.rule, other._curving = rule, None
         return other
 
     def finer(self, rungs: int = 1) -> Self | None:

@@ -1,0 +1,127 @@
+"""Climb to one peak of a target. A panel's quadrature is refined on the way, until more nodes would change nothing."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from bayes_ldv._families.groups.family import has_walls
+from bayes_ldv._inference.target import Target
+from bayes_ldv._numerics.compiler import Array
+from bayes_ldv._numerics.newton import TIGHT, Peak, maximise
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+from bayes_ldv._numerics.panel.rules import HERMITE
+
+# More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
+_TOLERANCE = 2e-4
+_FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
+_CLEAR_FAILURE = 1.5
+# A Gauss-Hermite rule that is this close serves for the information. Its error is smooth in the parameters, so that of
+# a standard error is about a tenth of this.
+_CURVATURE_TOLERANCE = 0.02
+# On a costly rule a climb ends within this squared distance of the top, which is far inside the rule's own error.
+_NEAR_TOP = 2e-8
+# A rule's check holds within this distance in every coordinate.
+_NEARBY = 0.05
+# With this much error left in a large grid, even the finest would not settle.
+_MOST_RESTARTS, _HOPELESS = 2, 0.5
+# An sd below this share of its unit.
+_VANISHED = 1e-3
+
+
+def climb(target: Target, z: Array, **options: Any) -> Peak:
+    # A climb that runs off to overflow stops there, and is reported as not converged.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return maximise(target, z, target.space.lower, target.space.upper, **options)
+
+
+def is_at_walls(target: Target, peak: Peak) -> bool:
+    return has_walls(target.space.parameters, target.space.theta(peak.z))
+
+
+def climb_panel(target: Target, start: Array, *, exactly: bool) -> tuple[Target, Peak, bool]:
+    """The target on its final rule, the peak, and whether the rule settled. A sampler's start need not be exact.
+
+    An sd that has shrunk to 0 takes with it the pull on its correlations, so it gets a second start without them.
+    """
+    found = _climb_with_enough_nodes(target, start, exactly)
+    space, parameters, peak = target.space, target.space.parameters, found[1]
+    theta = space.theta(peak.z)
+    vanished = space.is_free & parameters.may_be_zero & (theta < _VANISHED * parameters.units)
+    among = [k for matrix in parameters.matrices if matrix is not parameters.errors for k in matrix.pairs]
+    if not (vanished.any() and space.is_free[among].any()):
+        return found
+    theta[vanished], theta[among] = 0.1 * parameters.units[vanished], 0.0
+    again = _climb_with_enough_nodes(found[0], space.z_of(theta), exactly)
+    return again if again[1].converged and (again[1].value > peak.value + 1e-6 or not peak.converged) else found
+
+
+class _Ladder:
+    """The rules from one on, compared at a peak. Each is evaluated once at most."""
+
+    def __init__(self, target: Target, coarsest: PanelLikelihood, peak: Peak) -> None:
+        self._target, self._peak = target, peak
+        self.first = first = coarsest.centred(target.space.for_kernels(peak.z))
+        self._inverse = np.linalg.pinv(peak.information, hermitian=True)
+        self._at_peak = cache(lambda count: target.on(first.with_nodes(count))(peak.z))
+
+    def gap(self, coarse: PanelLikelihood, fine: PanelLikelihood) -> float:
+        (value, gradient), (finer_value, finer_gradient) = (self._at_peak(each.n_nodes) for each in (coarse, fine))
+        change = finer_gradient - gradient
+        return max(
+            abs(finer_value - value) / max(1, coarse.n_units / 1000), float(abs(change @ self._inverse @ change)) ** 0.5
+        )
+
+    def is_placed(self, allowed: float) -> bool:
+        """Nodes that stay put must have been put near the peak."""
+        if not self.first.is_frozen:
+            return True
+        gradient, free = self._at_peak(self.first.n_nodes)[1], self._peak.free
+        return float(gradient[free] @ (self._inverse @ gradient)[free]) < allowed**2
+
+    def enough(self, allowed: float) -> tuple[PanelLikelihood, bool | None]:
+        """The first rule that is this close to a finer one, and whether it is. None if there is no hope of one."""
+        likelihood, tried = self.first, list[PanelLikelihood]()
+        while (finer := likelihood.finer(2)) is not None:
+            # The last two rules are the best check that there is, and a looser tolerance serves.
+            limit = allowed if finer.finer() else max(allowed, min(50 * allowed, _LOOSEST))
+            following = likelihood.finer() or finer
+            # The next rule is cheaper, and often enough to show that this one fails.
+            error = self.gap(likelihood, following)
+            error = error if error > _CLEAR_FAILURE * limit else self.gap(likelihood, finer)
+            if error < limit:
+                close = (each for each in tried if self.gap(each, finer) < _CURVATURE_TOLERANCE)
+                is_spared = likelihood.is_costly and not likelihood.is_frozen
+                return likelihood.curved_as(next(close, likelihood)) if is_spared else likelihood, True
+            if likelihood.is_large_grid and (error > _HOPELESS or is_at_walls(self._target, self._peak)):
+                return likelihood, None
+            tried += [likelihood] * (likelihood.rule.kind == HERMITE)
+            likelihood = following
+        return likelihood, not likelihood.n_nodes
+
+
+def _climb_with_enough_nodes(target: Target, start: Array, exactly: bool) -> tuple[Target, Peak, bool]:
+    """Raise the number of nodes until more of them would change neither the maximum nor where it is."""
+    peak, first = climb(target, start, rough=1.0), target.likelihood
+    assert isinstance(first, PanelLikelihood)
+    allowed, likelihood = _TOLERANCE * first.rule.leniency if exactly else _SAMPLER_TOLERANCE, first
+    # A climb stalls where too few nodes leave the slope at odds with the height. No rule can be judged at such a point.
+    for _ in range(_MOST_RESTARTS):
+        if peak.converged or (finer := target.likelihood.finer(2)) is None:
+            break
+        target = target.on(finer.centred(target.space.for_kernels(peak.z)))
+        peak = climb(target, peak.z, rough=1.0)
+    for step in range(_MOST_REFINEMENTS):
+        # The first peak may be far off, and need more nodes than the true one. So they are counted afresh after it.
+        ladder, checked_at = _Ladder(target, first if step < 2 else likelihood, peak), peak.z
+        likelihood, settled = ladder.enough(allowed if step else max(allowed, _FIRST_TOLERANCE))
+        if settled is None:
+            return target.on(likelihood), replace(peak, converged=False), False
+        if step > 1 and likelihood.n_nodes == ladder.first.n_nodes and ladder.is_placed(allowed):
+            return target, peak, settled
+        target, tight = target.on(likelihood), _NEAR_TOP if likelihood.is_costly else TIGHT
+        peak = climb(target, peak.z, guess=peak.information, rough=0.0 if step else _FIRST_TOLERANCE**2, tight=tight)
+        if step and settled and not likelihood.is_frozen and np.abs(peak.z - checked_at).max(initial=0.0) < _NEARBY:
+            return target, peak, True
+    return target, peak, False
