@@ -20,9 +20,12 @@ _CLEAR_FAILURE = 1.5
 # A Gauss-Hermite rule that is this close serves for the information. Its error is smooth in the parameters, so that of
 # a standard error is about a tenth of this.
 _CURVATURE_TOLERANCE = 0.02
+# With one effect, nodes that slide over a cliff ripple the error so finely that the curvature can be far off while the
+# slope is right. So that is compared too, over a step of this many se. Its relative error counts for this much.
+_RIPPLE_STEP, _RIPPLE_WEIGHT = 1e-3, 0.25
 # On a costly rule a climb ends within this squared distance of the top, which is far inside the rule's own error.
 _NEAR_TOP = 2e-8
-# A rule's check holds within this distance in every coordinate.
+# A costly rule's check holds within this distance in every coordinate.
 _NEARBY = 0.05
 # With this much error left in a large grid, even the finest would not settle.
 _MOST_RESTARTS, _HOPELESS = 2, 0.5
@@ -64,14 +67,21 @@ class _Ladder:
         self._target, self._peak = target, peak
         self.first = first = coarsest.centred(target.space.for_kernels(peak.z))
         self._inverse = np.linalg.pinv(peak.information, hermitian=True)
-        self._at_peak = cache(lambda count: target.on(first.with_nodes(count))(peak.z))
+        on = cache(lambda count: target.on(first.with_nodes(count)))
+        beside = peak.z + _RIPPLE_STEP * peak.free / np.sqrt(np.maximum(peak.information.diagonal(), 1.0))
+        self._at_peak = cache(lambda count: on(count)(peak.z))
+        self._turn = cache(lambda count: (on(count)(beside)[1] - self._at_peak(count)[1]) / _RIPPLE_STEP)
+
+    def _in_se(self, change: Array) -> float:
+        """How far such a change of the gradient would move the peak."""
+        return float(abs(change @ self._inverse @ change)) ** 0.5
 
     def gap(self, coarse: PanelLikelihood, fine: PanelLikelihood) -> float:
         (value, gradient), (finer_value, finer_gradient) = (self._at_peak(each.n_nodes) for each in (coarse, fine))
-        change = finer_gradient - gradient
-        return max(
-            abs(finer_value - value) / max(1, coarse.n_units / 1000), float(abs(change @ self._inverse @ change)) ** 0.5
-        )
+        gap = max(abs(finer_value - value) / max(1, coarse.n_units / 1000), self._in_se(finer_gradient - gradient))
+        if coarse.rule.dimension > 1:
+            return gap
+        return max(gap, _RIPPLE_WEIGHT * self._in_se(self._turn(fine.n_nodes) - self._turn(coarse.n_nodes)))
 
     def is_placed(self, allowed: float) -> bool:
         """Nodes that stay put must have been put near the peak."""
@@ -122,6 +132,7 @@ def _climb_with_enough_nodes(target: Target, start: Array, exactly: bool) -> tup
             return target, peak, settled
         target, tight = target.on(likelihood), _NEAR_TOP if likelihood.is_costly else TIGHT
         peak = climb(target, peak.z, guess=peak.information, rough=0.0 if step else _FIRST_TOLERANCE**2, tight=tight)
-        if step and settled and not likelihood.is_frozen and np.abs(peak.z - checked_at).max(initial=0.0) < _NEARBY:
+        is_nearby = likelihood.is_costly and np.abs(peak.z - checked_at).max(initial=0.0) < _NEARBY
+        if step and settled and is_nearby and not likelihood.is_frozen:
             return target, peak, True
     return target, peak, False

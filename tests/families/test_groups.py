@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import bayes_ldv as ldv
 from bayes_ldv._data.formulas.safe_formula import require_safe
+from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+from tests import cases
 from tests.zoo import ZOO, regressors, simulated
 
 SLOPES = {"beta": [-0.3, 0.7], "sigma_u": [0.9, 0.6], "rho_u": -0.4}
@@ -258,3 +260,23 @@ def test_an_error_that_the_effects_dwarf_needs_few_nodes():
     assert fit._estimate.nodes <= 112
     at_estimate = model._family.parameters.for_kernels(fit.params.to_numpy())
     assert fit.loglik == pytest.approx(model._family.likelihood.with_nodes(1280)(at_estimate)[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_errors_beside_a_cliff_are_those_of_the_finest_rule(seed, monkeypatch):
+    model, _ = drawn(
+        ldv.tobit, "hours ~ x", {"beta": [0.0, 0.3], "sigma": 0.01, "sigma_u": 1.0}, 1200, seed, group="id"
+    )
+    fit, information = model.mle(check=False), PanelLikelihood.information
+    monkeypatch.setattr(PanelLikelihood, "information", lambda own, *at: information(own.with_nodes(1280), *at))
+    assert_allclose(fit.se, model.mle(check=False).se, rtol=0.003)
+
+
+def test_errors_from_a_coarser_rule_are_those_of_the_final_one(monkeypatch):
+    model = cases.model("mixed_electricity")
+    used, curved_as = [], PanelLikelihood.curved_as
+    monkeypatch.setattr(PanelLikelihood, "curved_as", lambda own, by: used.append(by is not own) or curved_as(own, by))
+    quick = model.mle()
+    assert any(used)
+    monkeypatch.setattr(PanelLikelihood, "is_costly", False)
+    assert_allclose(quick.se, model.mle().se, rtol=0.005)

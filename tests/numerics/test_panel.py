@@ -9,6 +9,7 @@ from bayes_ldv._data.regressors import Regressors
 from bayes_ldv._numerics.kernels.standard import LogisticCdf, NormalDensity
 from bayes_ldv._numerics.panel.effects import Effect
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+from bayes_ldv._numerics.panel.rules import LATTICE, Rule
 from bayes_ldv._numerics.tiles import Index, Segment
 
 ROWS, GROUPS = 150, 25
@@ -63,6 +64,26 @@ def test_normal_rows_have_the_closed_form_and_every_rule_agrees(d):
     general = problem(d, NormalDensity())[0]
     assert_allclose(general.by_unit(theta), expected, atol=1e-8)
     assert_allclose(general(theta)[1], exact(theta)[1], atol=1e-6)
+
+
+@pytest.mark.parametrize(("d", "step", "tolerance"), [(2, 0.04, 1e-5), (3, 0.16, 5e-4)])
+def test_a_lattice_integrates_effects_that_dwarf_the_error(d, step, tolerance):
+    likelihood, theta, groups, loadings, root = problem(d, LogisticCdf())
+    theta[1 : d + 1] *= 6
+    v = np.array(np.meshgrid(*[np.arange(-6, 6.01, step)] * d)).reshape(d, -1)
+    prior, u = stats.norm.logpdf(v).sum(axis=0) + d * np.log(step), 6 * root @ v
+    expected = [
+        special.logsumexp(special.log_expit(theta[0] + loadings[:, groups == g].T @ u).sum(axis=0) + prior)
+        for g in range(GROUPS)
+    ]
+    finest = likelihood.finer(99)
+    assert finest.rule.kind == LATTICE
+    assert_allclose(finest.by_unit(theta), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize(("d", "count"), [(2, 56), (2, 112), (3, 38)])
+def test_the_counts_in_saved_fits_keep_their_meaning(d, count):
+    assert Rule(d, count).describe() == f"adaptive Gauss-Hermite, {' x '.join([str(count)] * d)} nodes"
 
 
 def test_quasi_random_points_match_a_product_rule_and_have_their_own_gradient():
