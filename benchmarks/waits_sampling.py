@@ -23,7 +23,7 @@ type Row = tuple[str, str]
 PRIORS = {
     "beta": ["StudentT(4, mu=0, sigma=10)", "Cauchy(0, 10)", "Laplace(0, 10)"],
     "sigma": ["Gamma(2, 1)", "InverseGamma(3, 2)", "LogNormal(0, 1)", "Exponential(1)"],
-    "rho": ["Uniform(-1, 1)", "TruncatedNormal(0, 0.5, lower=-1, upper=1)", "Beta(2, 2)"],
+    "rho": ["Uniform(-1, 1)", "TruncatedNormal(0, 0.5, lower=-1, upper=1)", "2 * Beta(2, 2) - 1"],
 }
 NORMAL_PRIORS = {"beta": "Normal(0, 10)"}
 FIRST_RUN = "import problems; problems.reference('mroz_heckman').model().sample(seed=1, progress=False, check=False)"
@@ -89,7 +89,11 @@ def priors() -> list[Row]:
 
     problem = reference("mroz_heckman")
     base = speed({})
-    ratios = {text.partition("(")[0]: speed({block: text}) / base for block, texts in PRIORS.items() for text in texts}
+    ratios = {
+        text.partition("(")[0].split()[-1]: speed({block: text}) / base
+        for block, texts in PRIORS.items()
+        for text in texts
+    }
     print({name: round(float(ratio), 2) for name, ratio in ratios.items()})
     worst = min(ratios, key=ratios.__getitem__)
     found = f"at least **{ratios[worst]:.2f}** ({worst}); {ratios['StudentT']:.2f} for the t"

@@ -40,7 +40,7 @@ Loops vectorise if they are short, branch only by `a if c else b`, and call only
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from functools import cache
 from typing import Annotated, Any
 
@@ -101,6 +101,12 @@ class Kernel(Record):
         vars(self).update(
             n_indices=totals[INDEX], n_shared=totals[SHARED], n_data=totals[DATA], counts=np.array(counts, np.int64)
         )
+
+    def roughened(self, accuracy: float) -> "Kernel":
+        """A quicker version that aims at this relative error, for a sampler to check. This one, if there is none."""
+        inner = {name: own for name, own in vars(self).items() if isinstance(own, Kernel)}
+        rough: dict[str, Any] = {name: own.roughened(accuracy) for name, own in inner.items()}
+        return self if rough == inner else replace(self, **rough)
 
     def arrange(
         self, given: dict[str, Any], fault: Callable[[str, Any], str | None]

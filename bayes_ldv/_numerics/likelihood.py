@@ -1,6 +1,8 @@
 """A log-likelihood that is a weighted sum over independent units, with its gradient, scores and information."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -168,6 +170,16 @@ class Likelihood:
             by_row += tiles * (links**2 / 2 + 2 * inputs**2 * _KERNEL_COST)
             whole += tiles * 2 * self.n_parameters * (2 * links + inputs * _KERNEL_COST)
         return by_row <= whole
+
+    def roughened(self, accuracy: float) -> Self | None:
+        """On the kernels' quicker versions, if any has one."""
+        kernels = [segment.kernel.roughened(accuracy) for segment in self.segments]
+        if kernels == [segment.kernel for segment in self.segments]:
+            return None
+        other = copy.copy(self)
+        other.segments = [replace(own, kernel=kernel) for own, kernel in zip(self.segments, kernels, strict=True)]
+        other.compiled = replace(self.compiled, segments=other.segments)
+        return other
 
     # A likelihood that is computed by quadrature overrides what follows.
 

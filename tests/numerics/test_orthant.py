@@ -242,3 +242,20 @@ def test_requests_out_of_reach_are_refused():
     for d, accuracy in [(2, 1e-15), (9, 1e-6), (5, 0.0), (5, np.nan), (5, 2.0)]:
         with pytest.raises(ValueError, match="accuracy must be at least"):
             orthant_kernel(d, accuracy)
+
+
+@quick
+@given(st.integers(0, 2**32), st.integers(0, 10), st.sampled_from([1e-3, 1e-5, 1e-7]))
+def test_the_rough_trivariate_is_near_the_accuracy_that_it_aims_at(seed, spare, accuracy):
+    rng = np.random.default_rng(seed)
+    correlations, limits = triangle(random_matrix(rng, 3, spare)), rng.normal(0, 2, size=(3, 100))
+    limits[:, :4] = [[np.inf, np.inf, -np.inf, np.nan], [0.3, np.inf, 0, 0], [-0.2, 1, 0, 0]]
+    exact, rough = (each(limits, correlations) for each in (orthant_kernel(3), orthant_kernel(3).roughened(accuracy)))
+    assert_allclose(rough[0], exact[0], rtol=0, atol=20 * accuracy)
+    assert_allclose(rough[1:], exact[1:], rtol=200 * accuracy, atol=200 * accuracy)
+
+
+def test_the_rough_trivariate_leaves_nearly_singular_matrices_and_other_dimensions_alone():
+    limits, correlations = np.array([[0.3], [0.1], [-0.4]]), np.array([0.99999, 0.5, 0.5])
+    assert_array_equal(orthant_kernel(3).roughened(1e-3)(limits, correlations), orthant_kernel(3)(limits, correlations))
+    assert all(orthant_kernel(d).roughened(1e-3) is orthant_kernel(d) for d in (1, 2, 4))

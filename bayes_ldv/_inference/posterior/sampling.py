@@ -31,7 +31,8 @@ from bayes_ldv._inference.posterior.preconditioning import (
     refit,
     with_funnel_map,
 )
-from bayes_ldv._inference.posterior.quadrature import StandIns, expected_extremes, extremes_of, with_enough_nodes
+from bayes_ldv._inference.posterior.quadrature import expected_extremes, extremes_of, with_enough_nodes
+from bayes_ldv._inference.posterior.stand_ins import StandIns
 from bayes_ldv._inference.priors.joint import FLAT, Prior
 from bayes_ldv._inference.survey.pseudo_posterior import corrected
 from bayes_ldv._inference.target import Target
@@ -115,20 +116,15 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     target, peaks, options = landscape.target, [normal.centre for normal in normals], replace(options, seed=seed)
     found: tuple[_Run, bool] | str | None = None
     notes = []
-    if options.sampler == "nuts":
-        transitions = options.chains * (options.draws + (options.tune or _CAUTION[0][0]))
-        suggest_if_nuts_is_long(target, peaks[0], transitions, options.cores or options.chains)
-    elif ml.has(SEPARATED).any():
+    if options.sampler == "importance" and ml.has(SEPARATED).any():
         found = "the likelihood has no maximum (separation)"
-    else:
+    elif options.sampler == "importance":
         found = _by_importance(target, normals, options)
     if isinstance(found, str):
         text = f"Importance sampling does not suit this posterior, since {found}. These draws are from NUTS instead."
         notes.append(Note(LdvWarning, text))
     if not isinstance(found, tuple):
-        found = _run_until_sound(
-            target, with_funnel_map(target, normals), replace(options, sampler="nuts"), int(is_awkward)
-        )
+        found = _run_until_sound(target, with_funnel_map(target, normals), options, int(is_awkward))
     run, settled = found
 
     thetas = run.draws.reshape(len(run.z), -1)
@@ -174,16 +170,18 @@ def _run_until_sound(
     rng, thin, largest_step = np.random.default_rng(options.seed), 1, None
     extremes = expected_extremes(target, normals[0])
     stand_ins = None
-    for _ in range(_MOST_ATTEMPTS):
+    for attempt in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
         target_accept = options.target_accept or target_accept
         # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
         target, _ = with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
-        settings = replace(options, tune=options.tune or tune, target_accept=target_accept)
-        is_round = len(normals) == 1 and not normals[0].funnel
-        stand_ins = stand_ins or StandIns(target, normals[0], rng, usable=is_round)
+        settings = replace(options, sampler="nuts", tune=options.tune or tune, target_accept=target_accept)
+        stand_ins = stand_ins or StandIns(target, normals, rng)
+        if attempt == 0 and options.sampler == "nuts":
+            transitions, at_once = options.chains * (options.draws + (options.tune or tune)), options.cores
+            suggest_if_nuts_is_long(stand_ins.on(target), normals[0].centre, transitions, at_once or options.chains)
         run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step, options.target_accept is None)
-        extremes = extremes_of(target, run.z)
+        run, extremes = replace(run, target=stand_ins.stood_for(target)), extremes_of(target, run.z)
         finer, settled = with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
         # What went wrong in a run on a stand-in that fails may have been that stand-in's doing.
@@ -264,10 +262,11 @@ def _by_importance(
     rng, parameters = np.random.default_rng(options.seed), target.space.parameters
     count = options.chains * options.draws
     target, _ = with_enough_nodes(target, expected_extremes(target, normals[0]), _QUADRATURE_RANGE / 3)
-    stand_ins = StandIns(target, normals[0], rng, usable=len(normals) == 1)
+    stand_ins = StandIns(target, normals, rng)
     while True:
-        used = stand_ins.on(target)
-        points = importance_sample(used, normals, count, rng, cores=options.cores, progress=options.progress)
+        points = importance_sample(
+            stand_ins.on(target), normals, count, rng, cores=options.cores, progress=options.progress
+        )
         if not points.is_sound:
             return points.shortcoming
         if not stand_ins.failed(points.z[kept := points.resampled(count, rng)]):
@@ -286,7 +285,8 @@ def _by_importance(
         f"with {points.degrees_of_freedom} df"
     )
     draws = target.space.theta(z).reshape(*shape, -1)
-    run = _Run(used, normals, settings, z, points.mode_of_point[kept], draws, diagnostics, checks, description)
+    exact = stand_ins.stood_for(target)
+    run = _Run(exact, normals, settings, z, points.mode_of_point[kept], draws, diagnostics, checks, description)
     return run, settled
 
 

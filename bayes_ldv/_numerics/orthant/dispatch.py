@@ -12,6 +12,7 @@ from bayes_ldv._numerics.kernel import TILE, Kernel, Named, Row
 from bayes_ldv._numerics.orthant.asymptote import asymptote
 from bayes_ldv._numerics.orthant.base import OrthantKernel
 from bayes_ldv._numerics.orthant.matrices import cholesky, unpack
+from bayes_ldv._numerics.orthant.trivariate import ROUGH_FLOOR, RoughTrivariate
 
 # Larger limits count as infinite. Their squares must not overflow, even when divided by a tiny variance.
 _HUGE = 1e100
@@ -29,7 +30,14 @@ def _blend(slopes: Array, i: int, weight: float, drift: float, tail: Array, j: i
 class Orthant(OrthantKernel):
     ordinary: Kernel
     tail: Kernel
+    # Rows below this log P go to the tail's method, as well as those for which Plackett's sum would lose digits.
+    least: float = -math.inf
     mend = asymptote
+
+    def roughened(self, accuracy: float) -> Kernel:
+        if self.d != 3:
+            return self
+        return Orthant(d=3, ordinary=RoughTrivariate(accuracy=accuracy), tail=self, least=ROUGH_FLOOR)
 
     def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
         d, pairs = self.d, len(shared.correlations)
@@ -58,7 +66,7 @@ class Orthant(OrthantKernel):
                     slope.limits[k, i] = math.nan
                 for k in range(pairs):
                     slope.correlations[k, i] = math.nan
-            elif not value[i] > floor:
+            elif not value[i] > max(floor, self.least):
                 chosen[count] = i
                 count += 1
         if count == 0:

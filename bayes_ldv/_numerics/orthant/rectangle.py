@@ -102,6 +102,10 @@ class Rectangle(Kernel):
         slopes[len(slopes) - 1] = 0.5 * math.exp(ends - log_p)
         return log_p
 
+    def roughened(self, accuracy: float) -> Kernel:
+        """Its differences of probabilities need all their digits."""
+        return self
+
     def loglik(self, n: int, row: Named, shared: Named, value: Row, slope: Named) -> None:
         at, size = self.place, len(row.points) - 1
         inputs = size + len(shared.correlations)
