@@ -20,8 +20,8 @@ _CLEAR_FAILURE = 1.5
 # A Gauss-Hermite rule that is this close serves for the information. Its error is smooth in the parameters, so that of
 # a standard error is about a tenth of this.
 _CURVATURE_TOLERANCE = 0.02
-# With one effect, nodes that slide over a cliff ripple the error so finely that the curvature can be far off while the
-# slope is right. So that is compared too, over a step of this many se. Its relative error counts for this much.
+# Nodes that slide over a cliff ripple the error so finely that the curvature can be far off while the slope is right.
+# So with one effect or a large grid it is compared too, over this many se. Its relative error counts for this much.
 _RIPPLE_STEP, _RIPPLE_WEIGHT = 1e-3, 0.25
 # On a costly rule a climb ends within this squared distance of the top, which is far inside the rule's own error.
 _NEAR_TOP = 2e-8
@@ -79,7 +79,7 @@ class _Ladder:
     def gap(self, coarse: PanelLikelihood, fine: PanelLikelihood) -> float:
         (value, gradient), (finer_value, finer_gradient) = (self._at_peak(each.n_nodes) for each in (coarse, fine))
         gap = max(abs(finer_value - value) / max(1, coarse.n_units / 1000), self._in_se(finer_gradient - gradient))
-        if coarse.rule.dimension > 1:
+        if coarse.rule.dimension > 1 and not coarse.is_large_grid:
             return gap
         return max(gap, _RIPPLE_WEIGHT * self._in_se(self._turn(fine.n_nodes) - self._turn(coarse.n_nodes)))
 
@@ -94,12 +94,14 @@ class _Ladder:
         """The first rule that is this close to a finer one, and whether it is. None if there is no hope of one."""
         likelihood, tried = self.first, list[PanelLikelihood]()
         while (finer := likelihood.finer(2)) is not None:
-            # The last two rules are the best check that there is, and a looser tolerance serves.
+            # The last two rules are the best check that there is, and a looser tolerance serves, but not for curvature.
             limit = allowed if finer.finer() else max(allowed, min(50 * allowed, _LOOSEST))
             following = likelihood.finer() or finer
             # The next rule is cheaper, and often enough to show that this one fails.
             error = self.gap(likelihood, following)
             error = error if error > _CLEAR_FAILURE * limit else self.gap(likelihood, finer)
+            if allowed <= error < limit:
+                return likelihood.curved_as(finer), True
             if error < limit:
                 close = (each for each in tried if self.gap(each, finer) < _CURVATURE_TOLERANCE)
                 is_spared = likelihood.is_costly and not likelihood.is_frozen
@@ -128,11 +130,13 @@ def _climb_with_enough_nodes(target: Target, start: Array, exactly: bool) -> tup
         likelihood, settled = ladder.enough(allowed if step else max(allowed, _FIRST_TOLERANCE))
         if settled is None:
             return target.on(likelihood), replace(peak, converged=False), False
+        if not peak.converged and step > 1 and likelihood.is_large_grid and likelihood.n_nodes == ladder.first.n_nodes:
+            likelihood = likelihood.finer() or likelihood
         if step > 1 and likelihood.n_nodes == ladder.first.n_nodes and ladder.is_placed(allowed):
             return target, peak, settled
         target, tight = target.on(likelihood), _NEAR_TOP if likelihood.is_costly else TIGHT
         peak = climb(target, peak.z, guess=peak.information, rough=0.0 if step else _FIRST_TOLERANCE**2, tight=tight)
         is_nearby = likelihood.is_costly and np.abs(peak.z - checked_at).max(initial=0.0) < _NEARBY
-        if step and settled and is_nearby and not likelihood.is_frozen:
+        if step and settled and peak.converged and is_nearby and not likelihood.is_frozen:
             return target, peak, True
     return target, peak, False

@@ -15,6 +15,7 @@ from tests.zoo import ZOO, regressors, simulated
 SLOPES = {"beta": [-0.3, 0.7], "sigma_u": [0.9, 0.6], "rho_u": -0.4}
 HECKMAN = {"beta": [0.4, 0.7], "gamma": [0.1, 0.3, 1.0], "sigma": 0.9, "rho": 0.5}
 HECKMAN |= {"sigma_u": 0.8, "sigma_u_selection": 0.7, "rho_u": 0.4}
+DWARFED = {"beta": [0.0, 0.3], "sigma": 0.01, "sigma_u": 1.0}
 RULE = {"selection": "a ~ x + z"}
 
 
@@ -253,8 +254,7 @@ def test_four_effects_are_fitted_by_quasi_random_points():
 
 
 def test_an_error_that_the_effects_dwarf_needs_few_nodes():
-    truth = {"beta": [0.0, 0.3], "sigma": 0.01, "sigma_u": 1.0}
-    model, _ = drawn(ldv.tobit, "hours ~ x", truth, group="id")
+    model, _ = drawn(ldv.tobit, "hours ~ x", DWARFED, group="id")
     fit = model.mle()
     assert fit.converged
     assert fit._estimate.nodes <= 112
@@ -264,9 +264,7 @@ def test_an_error_that_the_effects_dwarf_needs_few_nodes():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_errors_beside_a_cliff_are_those_of_the_finest_rule(seed, monkeypatch):
-    model, _ = drawn(
-        ldv.tobit, "hours ~ x", {"beta": [0.0, 0.3], "sigma": 0.01, "sigma_u": 1.0}, 1200, seed, group="id"
-    )
+    model, _ = drawn(ldv.tobit, "hours ~ x", DWARFED, 1200, seed, group="id")
     fit, information = model.mle(check=False), PanelLikelihood.information
     monkeypatch.setattr(PanelLikelihood, "information", lambda own, *at: information(own.with_nodes(1280), *at))
     assert_allclose(fit.se, model.mle(check=False).se, rtol=0.003)

@@ -115,10 +115,10 @@ class PanelLikelihood(Likelihood):
         columns = np.array([here - near(parameters + move)[1] for move in np.diag(steps)]) / steps[:, None]
         return (columns + columns.T) / 2
 
-    def curved_as(self, coarser: "PanelLikelihood") -> Self:
-        """The same likelihood, with the information of a version on fewer nodes."""
+    def curved_as(self, version: "PanelLikelihood") -> Self:
+        """The same likelihood, with the information of a version on another count of nodes."""
         other = copy.copy(self)
-        other._curving = coarser.n_nodes
+        other._curving = version.n_nodes
         return other
 
     def with_nodes(self, n_nodes: int) -> Self:
