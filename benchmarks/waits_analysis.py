@@ -13,11 +13,13 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from subprocess import PIPE, Popen
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from evidence import ROOT, machine, publish, table
@@ -88,6 +90,26 @@ def _fitted(problem: Problem, *, check: bool = False) -> Any:
     return model.mle(**{"check": check} if "check" in inspect.signature(model.mle).parameters else {}).se
 
 
+def small_fit() -> Rows:
+    """Against the part that no tuning of the rest can save: the build, and each pass that the climbs make."""
+    from bayes_ldv._inference.target import Target
+
+    mroz, passes = reference("mroz_heckman"), []
+    with ExitStack() as stack:
+        for name in ("__call__", "information"):
+            method = getattr(Target, name)
+            spy = stack.enter_context(patch.object(Target, name, autospec=True, side_effect=method))
+            passes.append((method, spy))
+        _fitted(mroz)
+    calls = [(method, call.args) for method, spy in passes for call in spy.call_args_list]
+    floor = timed(mroz.model, 30)[0] + timed(lambda: [method(*given) for method, given in calls], 30)[0]
+    quick, checked = (timed(partial(_fitted, mroz, check=check), 30)[0] for check in (False, True))
+    return [
+        row("Heckman by ML on Mroz, `check=False`", quick, f"its build and {len(calls)} passes alone", floor),
+        row("The same, with the check of the errors and its refit", checked, "`check=False`", quick),
+    ]
+
+
 def _compared() -> dict[str, tuple[Callable[[], Any], int]]:
     """What is compared between checkouts, and how often it is repeated in a turn."""
     mroz = reference("mroz_heckman")
@@ -149,7 +171,7 @@ def against(earlier: Path) -> Rows:
 
 
 def main() -> None:
-    sections = {each.__name__: each for each in (levels, loo, posterior_effects)}
+    sections = {each.__name__: each for each in (levels, loo, posterior_effects, small_fit)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--sections", nargs="*", choices=sections, default=list(sections))
     parser.add_argument("--against", type=Path, help="another checkout, to compare fits and gradients with")
