@@ -183,6 +183,12 @@ ZOO = {
     "panel_interval": Species("interval", "lo + hi ~ x", NORMAL | EFFECT, PANEL),
     "panel_mundlak": Species("probit", "a ~ x", {"beta": [-0.3, 0.7, 0.2]} | EFFECT, PANEL | {"mundlak": ["x"]}),
     "panel_slopes": Species("linear", "y ~ x + (1 + x | id)", NORMAL | {"sigma_u": [0.8, 0.5], "rho_u": -0.3}),
+    "panel_heckman": Species(
+        "heckman",
+        "y ~ x",
+        SELECTED | EFFECT | {"sigma_u_selection": 0.7, "rho_u": 0.4},
+        {"selection": "a ~ x + z"} | PANEL,
+    ),
 }
 
 

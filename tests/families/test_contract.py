@@ -34,7 +34,7 @@ def central_differences(function, point, step=1e-5):
 def test_derivatives_match_finite_differences(name):
     model = ZOO[name].build(simulated(name, 300), weights="w")
     family, theta = model._family, true_values(name, model).to_numpy()
-    likelihood, at = family.likelihood.finer(6) or family.likelihood, family.parameters.for_kernels(theta)
+    likelihood, at = family.likelihood.finer(9) or family.likelihood, family.parameters.for_kernels(theta)
     value, gradient = likelihood(at)
     weights = np.ones(family.n_units) if family.unit_weights is None else family.unit_weights
     assert_allclose(gradient, central_differences(lambda point: likelihood(point)[0], at), rtol=1e-6, atol=1e-6)

@@ -250,7 +250,7 @@ def test_four_effects_are_fitted_by_quasi_random_points():
     assert "quasi-random" in fit.summary()
     exact = model.mle()
     assert_allclose((fit.params - exact.params) / exact.se, 0, atol=0.05)
-    assert_allclose(fit.se, exact.se, rtol=0.05)
+    assert_allclose(fit.se, exact.se, rtol=0.005)
 
 
 def test_an_error_that_the_effects_dwarf_needs_few_nodes():
