@@ -122,3 +122,11 @@ def test_draws_are_interpolated_only_where_that_is_accurate(function, is_smooth)
     found = interpolated(compute, thetas)
     assert len(asked) < 200 if is_smooth else sorted(asked) == list(range(2000))
     np.testing.assert_allclose(found, exact, rtol=1e-12, atol=0.01 * exact[:, 0].std() if is_smooth else 0)
+
+
+def test_a_wider_posterior_takes_a_polynomial_of_a_higher_degree():
+    thetas, asked = np.random.default_rng(0).normal(0, 0.15, size=(4000, 3)), []
+    exact = np.exp(thetas @ [[1.0], [0.5], [-0.5]])
+    found = interpolated(lambda draws: asked.extend(draws) or exact[draws], thetas)
+    assert len(asked) == len(set(asked)) < 250
+    np.testing.assert_allclose(found, exact, rtol=0, atol=0.01 * exact.std())
