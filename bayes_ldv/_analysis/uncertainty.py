@@ -16,7 +16,7 @@ from bayes_ldv._analysis.interpolation import FEWEST_ROWS, ROWS_FOR_AN_INTEGRAL,
 from bayes_ldv._analysis.progress import Bar
 from bayes_ldv._errors import ConvergenceWarning, IdentificationWarning, listing, warn
 from bayes_ldv._families.estimate import BOUNDARY, SEPARATED, Estimate, standardised
-from bayes_ldv._families.groups.family import Groupable
+from bayes_ldv._families.groups.family import effects_of
 from bayes_ldv._families.links import Link
 from bayes_ldv._inference.imputations import between_imputations
 from bayes_ldv._inference.result import Result
@@ -198,8 +198,7 @@ class Uncertainty:
             each = self._bar.each(draws, len(draws) / len(thetas) * parts / self.parts)
             return np.array([function(thetas[draw]) for draw in each], dtype=float)
 
-        if isinstance(family := self.result.family, Groupable) and family.effects:
-            n_rows *= ROWS_FOR_AN_INTEGRAL
+        n_rows *= ROWS_FOR_AN_INTEGRAL if effects_of(self.result.family) else 1
         # Each draw's products are too short for BLAS threads, which only spin between them.
         with one_blas_thread():
             values = compute(np.arange(len(thetas))) if n_rows < FEWEST_ROWS else interpolated(compute, thetas)

@@ -108,7 +108,8 @@ class Ascent(Record):
             self.z[j], self.gradient[j] = self.trial[j], self.trial_gradient[j]
             pushed[j] = dot(size, self.definite[j], shift)
         expected, found = dot(size, shift, pushed), dot(size, shift, change)
-        if not 0.05 * expected < found < 20 * expected:
+        overflows = not math.isfinite(dot(size, change, change) + dot(size, pushed, pushed))
+        if overflows or not 0.05 * expected < found < 20 * expected:
             return OUTDATED
         for j in range(size):
             for k in range(size):
