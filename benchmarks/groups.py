@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import evidence
@@ -98,12 +99,13 @@ def main() -> None:
     options = evidence.parser(__doc__)
     options.add_argument("--replications", type=int, default=200, help="samples for the coverage; 0 to skip it")
     options.add_argument("--no-speed", action="store_true", help="skip the timings")
+    options.add_argument("--speed-page", type=Path, default=evidence.ROOT / "docs" / "speed.md", help="for the timings")
     arguments = options.parse_args()
     warnings.simplefilter("ignore", ldv.LdvWarning)
     speed_rng, coverage_rng = np.random.default_rng(arguments.seed).spawn(2)
     if not arguments.no_speed:
         words = "Core-seconds. A posterior is 4 chains of 1,000 draws, and its ESS is its worst parameter's."
-        evidence.publish(arguments.page, "group-speed", [speed(speed_rng), f"{words} {evidence.machine()}"])
+        evidence.publish(arguments.speed_page, "groups", [speed(speed_rng), f"{words} {evidence.machine()}"])
     if arguments.replications:
         table, seconds = timed(lambda: coverage(arguments.replications, coverage_rng))
         words = f"{arguments.replications} simulated samples of {VILLAGES} villages of {PEOPLE}; 2 chains of 500 draws."
