@@ -17,9 +17,9 @@ from bayes_ldv._numerics.panel.rules import HERMITE
 _TOLERANCE = 2e-4
 _FIRST_TOLERANCE, _SAMPLER_TOLERANCE, _LOOSEST, _MOST_REFINEMENTS = 0.2, 0.05, 0.1, 20
 _CLEAR_FAILURE = 1.5
-# A Gauss-Hermite rule that is this close serves for the information. Its error is smooth in the parameters, so that of
-# a standard error is about a tenth of this.
-_CURVATURE_TOLERANCE = 0.02
+# A coarser Gauss-Hermite rule serves for the information if it is this close in all, and the groups' scores have this
+# relative error at most. The first alone lets a standard error be off by 7% where groups are few.
+_CURVATURE_TOLERANCE, _SCORE_TOLERANCE = 0.02, 0.001
 # Nodes that slide over a cliff ripple the error so finely that the curvature can be far off while the slope is right.
 # So with one effect or a large grid it is compared too, over this many se. Its relative error counts for this much.
 _RIPPLE_STEP, _RIPPLE_WEIGHT = 1e-3, 0.25
@@ -90,6 +90,20 @@ class _Ladder:
         gradient, free = self._at_peak(self.first.n_nodes)[1], self._peak.free
         return float(gradient[free] @ (self._inverse @ gradient)[free]) < allowed**2
 
+    def _with_cheapest_curvature(
+        self, final: PanelLikelihood, coarser: list[PanelLikelihood], judge: PanelLikelihood
+    ) -> PanelLikelihood:
+        close = [each for each in coarser if self.gap(each, judge) < _CURVATURE_TOLERANCE]
+        if not (close and final.is_costly):
+            return final
+        at = self._target.space.for_kernels(self._peak.z)
+        roots = 1.0 if final.weights is None else np.sqrt(final.weights)[:, None]
+        scores = roots * final.scores(at)
+        # Each direction counts alike, however few groups inform it.
+        whiten = np.linalg.pinv(np.linalg.qr(scores, mode="r"), rtol=1e-8)
+        errors = ((each, np.linalg.norm((roots * each.scores(at) - scores) @ whiten, 2)) for each in close)
+        return final.curved_as(next((each for each, error in errors if error < _SCORE_TOLERANCE), final))
+
     def enough(self, allowed: float) -> tuple[PanelLikelihood, bool | None]:
         """The first rule that is this close to a finer one, and whether it is. None if there is no hope of one."""
         likelihood, tried = self.first, list[PanelLikelihood]()
@@ -103,9 +117,7 @@ class _Ladder:
             if allowed <= error < limit:
                 return likelihood.curved_as(finer), True
             if error < limit:
-                close = (each for each in tried if self.gap(each, finer) < _CURVATURE_TOLERANCE)
-                is_spared = likelihood.is_costly and not likelihood.is_frozen
-                return likelihood.curved_as(next(close, likelihood)) if is_spared else likelihood, True
+                return self._with_cheapest_curvature(likelihood, tried, finer), True
             if likelihood.is_large_grid and (error > _HOPELESS or is_at_walls(self._target, self._peak)):
                 return likelihood, None
             tried += [likelihood] * (likelihood.rule.kind == HERMITE)

@@ -270,6 +270,15 @@ def test_errors_beside_a_cliff_are_those_of_the_finest_rule(seed, monkeypatch):
     assert_allclose(fit.se, model.mle(check=False).se, rtol=0.003)
 
 
+@pytest.mark.parametrize(("n", "seed"), [(100, 2), (100, 3), (150, 4), (1200, 0)])
+def test_errors_with_slopes_are_those_of_the_finest_rule(n, seed, monkeypatch):
+    model, _ = drawn(ldv.probit, "a ~ x + (1 + x | id)", SLOPES | {"sigma_u": [1.5, 1.0]}, n, seed)
+    fit, information = model.mle(), PanelLikelihood.information
+    monkeypatch.setattr(PanelLikelihood, "information", lambda own, *at: information(own.with_nodes(5587), *at))
+    assert fit.converged
+    assert_allclose(fit.se, model.mle().se, rtol=0.01)
+
+
 def test_errors_from_a_coarser_rule_are_those_of_the_final_one(monkeypatch):
     model = cases.model("mixed_electricity")
     used, curved_as = [], PanelLikelihood.curved_as

@@ -24,14 +24,20 @@ def sampled(model, monkeypatch):
     return used, np.array([used[-1](point)[0] - exact(point)[0] for point in at])
 
 
-def three_rules():
+def three_rules(**changes):
     name = "sim_multi_selection_three_rules"
-    return cases.model(name, cases.data(cases.case(name)["data"].removesuffix(".csv")).iloc[::3])
+    return cases.model(name, cases.data(cases.case(name)["data"].removesuffix(".csv")).iloc[::3], **changes)
 
 
-def test_three_rules_are_sampled_on_a_rough_kernel_that_changes_nothing(monkeypatch):
-    model = three_rules()
+@pytest.mark.parametrize("margin", ["normal", "flexible"])
+def test_three_rules_are_sampled_on_a_rough_kernel_that_changes_nothing(margin, monkeypatch):
+    model, tried, for_kernels = three_rules(margin=margin), [], stand_ins.StandIns._for_kernels
+    monkeypatch.setattr(
+        stand_ins.StandIns, "_for_kernels", lambda *given: tried.append(for_kernels(*given)) or tried[-1]
+    )
     used, errors = sampled(model, monkeypatch)
+    # A flexible margin's draws are in a funnel's coordinates, and must be checked where they really are.
+    assert all(np.median([used[-1](at)[0] for at in points]) > model.mle().loglik - 40 for points in tried)
     assert used[-1] is not model._family.likelihood
     assert 0 < errors.std() < 0.04
 

@@ -31,6 +31,10 @@ class NormalApproximation:
     weight: float
     funnel: FunnelMap | None = None
 
+    def z(self, points: Array) -> Array:
+        """Points in its own coordinates, one a row, as z."""
+        return self.funnel.z(points) if self.funnel else points
+
 
 class FoldedTarget:
     def __init__(self, target: Target, normals: list[NormalApproximation]) -> None:

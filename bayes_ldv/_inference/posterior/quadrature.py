@@ -17,6 +17,9 @@ def _strain_direction(target: Target) -> Array:
 
 
 def expected_extremes(target: Target, normal: NormalApproximation) -> Array:
+    if normal.funnel:
+        x = np.random.default_rng(0).normal(size=(200, len(normal.centre)))
+        return extremes_of(target, normal.z(normal.centre + x @ normal.root.T))
     strain = normal.root.T @ _strain_direction(target)
     return normal.centre + np.outer([-2.5, 0, 2.5], normal.root @ strain / np.linalg.norm(strain))
 

@@ -135,6 +135,8 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
         text = (
             "The quadrature over the group effects is not accurate over the whole posterior. Use a firmer prior on "
             "sigma_u."
+            if isinstance(run.target.likelihood, PanelLikelihood)
+            else "The sampler's normal probabilities are not accurate over the whole posterior. Try another seed=."
         )
         notes.append(Note(ConvergenceWarning, text))
     if not prior.is_flat:
@@ -159,8 +161,7 @@ def sample_posterior(family: Family, prior: Prior, options: SamplerOptions) -> E
     )
     if family.design is None:
         return estimate
-    z = funnel.z(run.z) if (funnel := run.normals[0].funnel) else run.z
-    return corrected(estimate, family, run.target, z, peaks, run.mode_of_draw, ml.flat)
+    return corrected(estimate, family, run.target, run.normals[0].z(run.z), peaks, run.mode_of_draw, ml.flat)
 
 
 def _run_until_sound(
@@ -179,9 +180,9 @@ def _run_until_sound(
         stand_ins = stand_ins or StandIns(target, normals, rng)
         if attempt == 0 and options.sampler == "nuts":
             transitions, at_once = options.chains * (options.draws + (options.tune or tune)), options.cores
-            suggest_if_nuts_is_long(stand_ins.on(target), normals[0].centre, transitions, at_once or options.chains)
+            suggest_if_nuts_is_long(stand_ins.on(target), extremes[1], transitions, at_once or options.chains)
         run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step, options.target_accept is None)
-        run, extremes = replace(run, target=stand_ins.stood_for(target)), extremes_of(target, run.z)
+        run, extremes = replace(run, target=stand_ins.stood_for(target)), extremes_of(target, normals[0].z(run.z))
         finer, settled = with_enough_nodes(target, extremes, _QUADRATURE_RANGE)
         again = getattr(finer.likelihood, "n_nodes", 0) > getattr(target.likelihood, "n_nodes", 0)
         # What went wrong in a run on a stand-in that fails may have been that stand-in's doing.
@@ -235,7 +236,7 @@ def _run(
         diverging = statistics["diverging"].reshape(options.chains, options.draws, thin).any(axis=2)
         kept = {name: values[:, ::thin] for name, values in statistics.items()} | {"diverging": diverging}
         z, mode_of_draw = folded.unfold(np.ascontiguousarray(x[:, ::thin]).reshape(-1, folded.size), rng)
-        thetas = target.space.theta(normals[0].funnel.z(z) if normals[0].funnel else z)
+        thetas = target.space.theta(normals[0].z(z))
         draws = thetas.reshape(options.chains, options.draws, -1)
         diagnostics = diagnose(draws)
         checks = Checks(*_shown(parameters, diagnostics), kept)

@@ -31,10 +31,11 @@ class StandIns:
     """Rules that are tailored to each group, or rough kernels, from the cheapest on.
 
     Each is kept for as long as it passes its checks. Tailored rules serve only a posterior with one mode.
+    Points are in the coordinates of the first normal approximation.
     """
 
     def __init__(self, target: Target, normals: list[NormalApproximation], rng: np.random.Generator) -> None:
-        self._space, self._reference, self._leeway = target.space, target.likelihood, 1.0
+        self._space, self._normal, self._reference, self._leeway = target.space, normals[0], target.likelihood, 1.0
         centre, root, likelihood = normals[0].centre, normals[0].root, target.likelihood
         self._untried: Iterator[Likelihood] = iter(())
         if not isinstance(likelihood, PanelLikelihood):
@@ -47,21 +48,24 @@ class StandIns:
             far = centre + _FAR * np.vstack([outwards, -outwards]) @ root.T
             self._advance(centre + _WIDENING * x @ root.T, far, np.full(len(far), _FAR), _SPARE * self._leeway)
 
+    def _for_kernels(self, points: Array) -> Array:
+        return self._space.for_kernels(self._normal.z(points))
+
     def _tailored(self, likelihood: PanelLikelihood, centre: Array, root: Array) -> Iterator[PanelLikelihood]:
         self._reference = reference = likelihood.finer(2 if likelihood.rule.dimension == 1 else 1) or likelihood
-        d, for_kernels = likelihood.rule.dimension, self._space.for_kernels
+        d, for_kernels = likelihood.rule.dimension, self._for_kernels
         counts = [count for count in _COUNTS.get(d, ()) if count <= likelihood.n_nodes]
         if counts and len(reference.compiled.nodes) * reference.n_units * max(d, counts[-1]) <= _MOST_CELLS:
             moves = (for_kernels(centre + root.T) - for_kernels(centre - root.T)).T / 2
             try:
-                yield from reference.tailored(for_kernels(centre), moves, counts)
+                yield from reference.tailored(for_kernels(centre[None])[0], moves, counts)
             except np.linalg.LinAlgError:
                 # Some group's posterior has no spread, or a move has left the parameters' range.
                 return
 
     def _advance(self, z: Array, edges: Array, distances: Array, leeway: float) -> None:
         """Go on to the first that passes at these points, and at edges that lie so many sds out."""
-        points = self._space.for_kernels(np.vstack([z, edges]))
+        points = self._for_kernels(np.vstack([z, edges]))
         shortfall = leeway * _SHORTFALL * np.maximum(distances / _REMOTE, 1) ** 2
         exact = [self._reference(point)[0] for point in points]
         while self._likelihood is not None:
