@@ -11,7 +11,7 @@ from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.newton import TIGHT, Peak, maximise
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
-from bayes_ldv._numerics.panel.rules import HERMITE
+from bayes_ldv._numerics.panel.rules import HERMITE, LATTICE
 
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _TOLERANCE = 2e-4
@@ -21,10 +21,10 @@ _CLEAR_FAILURE = 1.5
 # relative error at most. The first alone lets a standard error be off by 7% where groups are few.
 _CURVATURE_TOLERANCE, _SCORE_TOLERANCE = 0.02, 0.001
 # Nodes that slide over a cliff ripple the error so finely that the curvature can be far off while the slope is right.
-# So with one effect or a large grid it is compared too, over this many se. Its relative error counts for this much.
+# So with one effect or a large lattice it is compared too, over this many se. Its relative error counts for this much.
 _RIPPLE_STEP, _RIPPLE_WEIGHT = 1e-3, 0.25
-# On a costly rule a climb ends within this squared distance of the top, which is far inside the rule's own error.
-_NEAR_TOP = 2e-8
+# On a costly rule a climb ends this share of the rule's own error from the top, and within this many se.
+_NEAR_TOP, _FARTHEST_FROM_TOP = 0.2, 1e-3
 # A costly rule's check holds within this distance in every coordinate.
 _NEARBY = 0.05
 # With this much error left in a large grid, even the finest would not settle.
@@ -79,7 +79,7 @@ class _Ladder:
     def gap(self, coarse: PanelLikelihood, fine: PanelLikelihood) -> float:
         (value, gradient), (finer_value, finer_gradient) = (self._at_peak(each.n_nodes) for each in (coarse, fine))
         gap = max(abs(finer_value - value) / max(1, coarse.n_units / 1000), self._in_se(finer_gradient - gradient))
-        if coarse.rule.dimension > 1 and not coarse.is_large_grid:
+        if coarse.rule.dimension > 1 and not (coarse.is_large_grid and coarse.rule.kind == LATTICE):
             return gap
         return max(gap, _RIPPLE_WEIGHT * self._in_se(self._turn(fine.n_nodes) - self._turn(coarse.n_nodes)))
 
@@ -146,7 +146,8 @@ def _climb_with_enough_nodes(target: Target, start: Array, exactly: bool) -> tup
             likelihood = likelihood.finer() or likelihood
         if step > 1 and likelihood.n_nodes == ladder.first.n_nodes and ladder.is_placed(allowed):
             return target, peak, settled
-        target, tight = target.on(likelihood), _NEAR_TOP if likelihood.is_costly else TIGHT
+        target = target.on(likelihood)
+        tight = min(_NEAR_TOP * allowed, _FARTHEST_FROM_TOP) ** 2 if likelihood.is_costly else TIGHT
         peak = climb(target, peak.z, guess=peak.information, rough=0.0 if step else _FIRST_TOLERANCE**2, tight=tight)
         is_nearby = likelihood.is_costly and np.abs(peak.z - checked_at).max(initial=0.0) < _NEARBY
         if step and settled and peak.converged and is_nearby and not likelihood.is_frozen:

@@ -115,7 +115,7 @@ def maximise(
             moved, flat = _probe(objective, z, value, values, vectors, lower, upper)
             if moved is None:
                 # Rounding can stop the line search a little short of the tolerance.
-                converged = bool(distance < 1e-7 and (values[flat.shape[1] :] > 0).all())
+                converged = bool(distance < max(tight, 1e-7) and (values[flat.shape[1] :] > 0).all())
                 break
             z[:], value, gradient[:] = moved
             is_finite = math.isfinite(value + gradient.sum())
