@@ -70,7 +70,11 @@ class MixedLogit(Conditional, Groupable):
             )
         if self._repeats_choices:
             self.unit_name, self.unit_ids, self.units = "group", self.groups.ids, self.groups.codes
-        self.effects = Tastes(self.groups, self.parameters, self._random, self._pooled.regressors, self._correlated)
+        rows = np.flatnonzero(self.responses[0].values)
+        chosen = rows[np.argsort(self.sets.case[rows])][self.sets.case]
+        self.effects = Tastes(
+            self.groups, self.parameters, self._random, self._pooled.regressors, self._correlated, chosen
+        )
 
     def _add_coefficients(self, sd: Array) -> None:
         """A lognormal coefficient leaves the linear index: its effect is the whole of it."""

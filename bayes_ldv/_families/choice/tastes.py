@@ -50,19 +50,27 @@ def read_random(random: Any, terms: Terms) -> dict[int, bool]:
     return dict(sorted(found.items()))
 
 
-def _loading(column: Array, index: Index, rows: Indices) -> Array:
-    return column[rows]
+def _loading(column: Array, index: Index, rows: Indices) -> Array | None:
+    return own if (own := column[rows]).any() else None
 
 
 class Tastes(GroupEffects):
     """A group's effects, which here are on coefficients. `beta` is their mean, or the mean of their log."""
 
     def __init__(
-        self, groups: Groups, parameters: Parameters, random: dict[int, bool], design: Regressors, correlated: bool
+        self,
+        groups: Groups,
+        parameters: Parameters,
+        random: dict[int, bool],
+        design: Regressors,
+        correlated: bool,
+        chosen: Indices,
     ) -> None:
         self.groups, self.parameters, self.parts, self._loadings = groups, parameters, [], []
         self.means, self.is_lognormal = np.array(list(random)), np.array(list(random.values()))
         self.names, self._columns = [design.names[k] for k in random], [design.columns[k] for k in random]
+        # For each row, the one that was chosen in its case.
+        self._chosen = chosen
         parameters.logs += self.means[self.is_lognormal].tolist()
         self.owners, self.notes = [0] * len(self), check_number(groups, len(self))
         # The coefficient that moves a utility by 1, for a usual difference between the alternatives.
@@ -83,8 +91,11 @@ class Tastes(GroupEffects):
         return False
 
     def for_likelihood(self) -> list[Effect]:
+        """Only differences within a case count. Taking them from the chosen row spares that one its shifts."""
         return [
-            Effect(int(sd), partial(_loading, column), log_mean=int(mean) if is_lognormal else None)
+            Effect(
+                int(sd), partial(_loading, column - column[self._chosen]), log_mean=int(mean) if is_lognormal else None
+            )
             for sd, column, mean, is_lognormal in zip(
                 self.sds, self._columns, self.means, self.is_lognormal, strict=True
             )
