@@ -73,25 +73,26 @@ def speed(rng: np.random.Generator) -> str:
         "pooled probit, wagepan": ldv.probit(formula, men),
         "panel probit, wagepan": ldv.probit(formula, men, group="nr"),
         "panel logit, wagepan": ldv.logit(formula, men, group="nr"),
-        "panel Heckman, simulated": heckman(rows),
-        "panel linear, `sigma` a hundredth of `sigma_u`, simulated": ldv.linear(
+        "pooled Heckman, simulated": heckman(rows, None),
+        "panel Heckman, the same": heckman(rows),
+        "pooled tobit, simulated": ldv.tobit("spent ~ x", rows),
+        "panel linear, `sigma` a hundredth of `sigma_u`": ldv.linear(
             "spent ~ x", ldv.linear("spent ~ x", rows, group="id").simulate(narrow, seed=1), group="id"
         ),
         "panel tobit, the same": ldv.tobit("spent ~ x", rows, group="id"),
     }
     models["panel probit, wagepan"].sample(**ONE_CORE, draws=20, chains=2)
-    lines, costs = [], []
+    lines, pooled = [], np.nan
     for name, model in models.items():
         fit = model.mle()
         _, by_ml = timed(model.mle)
         posterior, sampling = timed(lambda: model.sample(**ONE_CORE))  # noqa: B023
         _, effects = timed(lambda: posterior.effects(progress=False))  # noqa: B023
-        costs.append(sampling / posterior.coefficients().ess_bulk.min())
-        seconds = (f"{each:.2f}" for each in (by_ml, sampling, effects))
-        lines.append(
-            [name, f"{fit.nobs:,}", *seconds, f"{costs[-1] / costs[0]:.1f}", "yes" if posterior.converged else "no"]
-        )
-    header = ["Model", "Rows", "ML", "Posterior", "Its effects", "Cost of an effective draw, to the first", "Converged"]
+        cost = sampling / posterior.coefficients().ess_bulk.min()
+        pooled = cost if name.startswith("pooled") else pooled
+        seconds = (f"{each:.2g}" for each in (by_ml, sampling, effects))
+        lines.append([name, f"{fit.nobs:,}", *seconds, f"{cost / pooled:.1f}", "yes" if posterior.converged else "no"])
+    header = ["Model", "Rows", "ML", "Posterior", "Its effects", "Cost of a draw", "Converged"]
     return evidence.table(header, lines)
 
 
@@ -104,7 +105,10 @@ def main() -> None:
     warnings.simplefilter("ignore", ldv.LdvWarning)
     speed_rng, coverage_rng = np.random.default_rng(arguments.seed).spawn(2)
     if not arguments.no_speed:
-        words = "Core-seconds. A posterior is 4 chains of 1,000 draws, and its ESS is its worst parameter's."
+        words = (
+            "Core-seconds. A posterior is 4 chains of 1,000 draws. The cost is that of an effective draw of its worst "
+            "parameter, as a multiple of that of the pooled model above it."
+        )
         evidence.publish(arguments.speed_page, "groups", [speed(speed_rng), f"{words} {evidence.machine()}"])
     if arguments.replications:
         table, seconds = timed(lambda: coverage(arguments.replications, coverage_rng))

@@ -71,8 +71,11 @@ def _sampled(n: int) -> tuple[float, Any]:
 
 def loo() -> Rows:
     sampling, posterior = _sampled(20_000)
-    tracemalloc.start()
     seconds = timed(lambda: posterior.loo(progress=False))[0]
+    # Tracing slows it, so the memory is that of a second run, on a new posterior in case the first is remembered.
+    posterior = _sampled(20_000)[1]
+    tracemalloc.start()
+    posterior.loo(progress=False)
     peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     return [row(f"`loo()`, Heckman, 20,000 rows (peak {peak:.0f} MB)", seconds, "the sampling", sampling)]
