@@ -1,6 +1,6 @@
 """The quickest version of a likelihood that leaves the posterior as it is."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _TOLERANCE = 0.04
 # A stand-in is first tried on points that are spread a little wider than the normal approximation, and as far out as
 # draws go. There it must pass with room to spare, since a finer one costs less than a second run.
 _POINTS, _WIDENING, _FAR, _SPARE = 24, 1.1, 4.0, 0.7
+# The draws at which a run is checked. A few may overstate an error that is rare, so more are asked before it is void.
+_DRAWS = (48, 400)
 # A run never goes where its stand-in is much too low. So its outermost draws are moved this much further from its
 # mean, and there the stand-in's log-likelihood may fall short by this much at most. Beyond this many sds there is
 # ever less to lose, and the limit grows with their square.
@@ -46,7 +48,8 @@ class StandIns:
         if self._likelihood is not None:
             x, outwards = rng.normal(size=(_POINTS, len(centre))), root / np.linalg.norm(root, axis=1, keepdims=True)
             far = centre + _FAR * np.vstack([outwards, -outwards]) @ root.T
-            self._advance(centre + _WIDENING * x @ root.T, far, np.full(len(far), _FAR), _SPARE * self._leeway)
+            near = centre + _WIDENING * x @ root.T
+            self._advance(self._check(near, far, np.full(len(far), _FAR), _SPARE * self._leeway))
 
     def _for_kernels(self, points: Array) -> Array:
         return self._space.for_kernels(self._normal.z(points))
@@ -63,16 +66,21 @@ class StandIns:
                 # Some group's posterior has no spread, or a move has left the parameters' range.
                 return
 
-    def _advance(self, z: Array, edges: Array, distances: Array, leeway: float) -> None:
-        """Go on to the first that passes at these points, and at edges that lie so many sds out."""
+    def _check(self, z: Array, edges: Array, distances: Array, leeway: float) -> Callable[[Likelihood], bool]:
+        """Whether a stand-in passes at these points, and at edges that lie so many sds out."""
         points = self._for_kernels(np.vstack([z, edges]))
         shortfall = leeway * _SHORTFALL * np.maximum(distances / _REMOTE, 1) ** 2
         exact = [self._reference(point)[0] for point in points]
-        while self._likelihood is not None:
+
+        def passes(likelihood: Likelihood) -> bool:
             with np.errstate(invalid="ignore"):
-                within, outside = np.split(np.subtract(exact, [self._likelihood(at)[0] for at in points]), [len(z)])
-                if within.std() < leeway * _TOLERANCE and np.all(outside - within.mean() < shortfall):
-                    return
+                within, outside = np.split(np.subtract(exact, [likelihood(at)[0] for at in points]), [len(z)])
+                return bool(within.std() < leeway * _TOLERANCE and np.all(outside - within.mean() < shortfall))
+
+        return passes
+
+    def _advance(self, passes: Callable[[Likelihood], bool]) -> None:
+        while self._likelihood is not None and not passes(self._likelihood):
             self._likelihood = next(self._untried, None)
 
     def on(self, target: Target) -> Target:
@@ -86,7 +94,10 @@ class StandIns:
         """Check the one in use at a run's draws and beyond them. If it fails, go on to a finer one, or to none."""
         if (used := self._likelihood) is not None:
             mean, outermost = draws.mean(axis=0), draws[np.union1d(draws.argmin(axis=0), draws.argmax(axis=0))]
-            moves, some = _BEYOND * (outermost - mean), draws[:: max(len(draws) // (2 * _POINTS), 1)]
+            moves = _BEYOND * (outermost - mean)
             with np.errstate(invalid="ignore"):
-                self._advance(some, mean + moves, np.abs(moves / draws.std(axis=0)).max(axis=1), self._leeway)
+                edges = mean + moves, np.abs(moves / draws.std(axis=0)).max(axis=1), self._leeway
+            few, many = (draws[:: max(len(draws) // count, 1)] for count in _DRAWS)
+            if not self._check(few, *edges)(used):
+                self._advance(self._check(many, *edges))
         return self._likelihood is not used
