@@ -49,8 +49,9 @@ def test_a_kernel_that_is_too_rough_is_not_used(monkeypatch):
     assert all(each is model._family.likelihood for each in used)
 
 
-def test_an_error_that_the_effects_dwarf_is_sampled_on_each_groups_own_rule(monkeypatch):
-    truth = {"beta": [0.0, 0.3], "sigma": 0.01, "sigma_u": 1.0}
+@pytest.mark.parametrize(("sigma", "sigma_u"), [(0.01, 1.0), (1.0, 0.01)])
+def test_effects_far_larger_or_smaller_than_the_error_get_each_groups_own_rule(sigma, sigma_u, monkeypatch):
+    truth = {"beta": [0.0, 0.3], "sigma": sigma, "sigma_u": sigma_u}
     frame = ldv.tobit("hours ~ x", regressors(1200, 0), group="id").simulate(truth, seed=1)
     used, errors = sampled(ldv.tobit("hours ~ x", frame, group="id"), monkeypatch)
     assert used[-1].compiled.own is not None

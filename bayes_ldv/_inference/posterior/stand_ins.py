@@ -15,6 +15,8 @@ _TOLERANCE = 0.04
 # A stand-in is first tried on points that are spread a little wider than the normal approximation, and as far out as
 # draws go. There it must pass with room to spare, since a finer one costs less than a second run.
 _POINTS, _WIDENING, _FAR, _SPARE = 24, 1.1, 4.0, 0.7
+# A far point is drawn in until the log density there is this near the top. A normal one's would be 8 below.
+_DEEPEST, _SHARES_OF_FAR = 12.0, 0.85 ** np.arange(10)
 # The draws at which a run is checked. A few may overstate an error that is rare, so more are asked before it is void.
 _DRAWS = (48, 400)
 # A run never goes where its stand-in is much too low. So its outermost draws are moved this much further from its
@@ -47,12 +49,19 @@ class StandIns:
         self._likelihood = next(self._untried, None)
         if self._likelihood is not None:
             x, outwards = rng.normal(size=(_POINTS, len(centre))), root / np.linalg.norm(root, axis=1, keepdims=True)
-            far = centre + _FAR * np.vstack([outwards, -outwards]) @ root.T
+            far = np.array([self._reach(target, move) for move in _FAR * np.vstack([outwards, -outwards]) @ root.T])
             near = centre + _WIDENING * x @ root.T
             self._advance(self._check(near, far, np.full(len(far), _FAR), _SPARE * self._leeway))
 
     def _for_kernels(self, points: Array) -> Array:
         return self._space.for_kernels(self._normal.z(points))
+
+    def _reach(self, target: Target, move: Array) -> Array:
+        """So far from the centre, or less where a skewed posterior ends sooner, as that of a small sd's log does."""
+        points = self._normal.centre + np.outer([0.0, *_SHARES_OF_FAR], move)
+        heights = (target(z)[0] for z in self._normal.z(points))
+        floor = next(heights) - _DEEPEST
+        return next((point for point, height in zip(points[1:], heights, strict=True) if height > floor), points[-1])
 
     def _tailored(self, likelihood: PanelLikelihood, centre: Array, root: Array) -> Iterator[PanelLikelihood]:
         self._reference = reference = likelihood.finer(2 if likelihood.rule.dimension == 1 else 1) or likelihood
