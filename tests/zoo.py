@@ -186,7 +186,8 @@ ZOO = {
     "panel_heckman": Species(
         "heckman",
         "y ~ x",
-        SELECTED | EFFECT | {"sigma_u_selection": 0.7, "rho_u": 0.4},
+        # A stronger rho can run to 1 once frequency weights have copied rows within their groups.
+        SELECTED | EFFECT | {"rho": 0.1, "sigma_u_selection": 0.7, "rho_u": 0.4},
         {"selection": "a ~ x + z"} | PANEL,
     ),
 }

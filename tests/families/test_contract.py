@@ -47,7 +47,7 @@ def test_derivatives_match_finite_differences(name):
 def test_sampled_density_has_its_gradient_and_information(name):
     model = ZOO[name].build(simulated(name, 300))
     landscape = explore(model._family, model._prior, search=False, jacobian=True)
-    target = landscape.target.on(model._family.likelihood.finer(7) or model._family.likelihood)
+    target = landscape.target.on(model._family.likelihood.finer(9) or model._family.likelihood)
     z = landscape.peaks[0].z + 0.1
     assert_allclose(target(z)[1], central_differences(lambda point: target(point)[0], z), rtol=1e-6, atol=1e-6)
     assert_allclose(

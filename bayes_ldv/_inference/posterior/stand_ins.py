@@ -9,14 +9,15 @@ from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.likelihood import Likelihood
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
+from bayes_ldv._numerics.panel.rules import SPAN
 
 # The sd, over the posterior, of a stand-in's error in the log-likelihood. It bounds each mean's move, in its own sds.
 _TOLERANCE = 0.04
 # A stand-in is first tried on points that are spread a little wider than the normal approximation, and as far out as
 # draws go. There it must pass with room to spare, since a finer one costs less than a second run.
 _POINTS, _WIDENING, _FAR, _SPARE = 24, 1.1, 4.0, 0.7
-# A far point is drawn in until the log density there is this near the top. A normal one's would be 8 below.
-_DEEPEST, _SHARES_OF_FAR = 12.0, 0.85 ** np.arange(10)
+# A point is drawn in until the log density falls there by at most this many times what a normal one would, plus 1.
+_DEEPEST, _SHORTER, _MOST_SHORTENINGS = 1.5, 0.85, 10
 # The draws at which a run is checked. A few may overstate an error that is rare, so more are asked before it is void.
 _DRAWS = (48, 400)
 # A run never goes where its stand-in is much too low. So its outermost draws are moved this much further from its
@@ -25,6 +26,8 @@ _DRAWS = (48, 400)
 _BEYOND, _SHORTFALL, _REMOTE = 1.1, 1.0, 3.0
 # By the number of effects, the nodes along each axis to try.
 _COUNTS = {1: (2, 3, 4, 5, 6, 8, 12, 16, 24), 2: (2, 3, 4, 5, 6, 8), 3: (2, 3, 4, 5)}
+# Rules are made from the reference's slopes, which a cliff leaves rough on fewer nodes than these.
+_FEWEST_BY_A_CLIFF = 224
 # The most numbers that the groups' posteriors may take while the rules are made.
 _MOST_CELLS = 20_000_000
 # The accuracies of rough kernels to try. A finer one costs little, so they are held to a share of the limits.
@@ -49,25 +52,31 @@ class StandIns:
         self._likelihood = next(self._untried, None)
         if self._likelihood is not None:
             x, outwards = rng.normal(size=(_POINTS, len(centre))), root / np.linalg.norm(root, axis=1, keepdims=True)
-            far = np.array([self._reach(target, move) for move in _FAR * np.vstack([outwards, -outwards]) @ root.T])
-            near = centre + _WIDENING * x @ root.T
+            near, far = (self._reach(target, own) for own in (_WIDENING * x, _FAR * np.vstack([outwards, -outwards])))
             self._advance(self._check(near, far, np.full(len(far), _FAR), _SPARE * self._leeway))
 
     def _for_kernels(self, points: Array) -> Array:
         return self._space.for_kernels(self._normal.z(points))
 
-    def _reach(self, target: Target, move: Array) -> Array:
-        """So far from the centre, or less where a skewed posterior ends sooner, as that of a small sd's log does."""
-        points = self._normal.centre + np.outer([0.0, *_SHARES_OF_FAR], move)
-        heights = (target(z)[0] for z in self._normal.z(points))
-        floor = next(heights) - _DEEPEST
-        return next((point for point, height in zip(points[1:], heights, strict=True) if height > floor), points[-1])
+    def _reach(self, target: Target, x: Array) -> Array:
+        """The points so many sds out, or nearer where a skewed posterior ends sooner, as a small sd's log does."""
+        normal, moves = self._normal, x @ self._normal.root.T
+        floors = target(normal.z(normal.centre[None])[0])[0] - _DEEPEST * (1 + (x**2).sum(axis=1) / 2)
+        for move, floor in zip(moves, floors, strict=True):
+            for _ in range(_MOST_SHORTENINGS):
+                if target(normal.z(normal.centre + move[None])[0])[0] > floor:
+                    break
+                move *= _SHORTER
+        return normal.centre + moves
 
     def _tailored(self, likelihood: PanelLikelihood, centre: Array, root: Array) -> Iterator[PanelLikelihood]:
-        self._reference = reference = likelihood.finer(2 if likelihood.rule.dimension == 1 else 1) or likelihood
         d, for_kernels = likelihood.rule.dimension, self._for_kernels
-        counts = [count for count in _COUNTS.get(d, ()) if count <= likelihood.n_nodes]
-        if counts and len(reference.compiled.nodes) * reference.n_units * max(d, counts[-1]) <= _MOST_CELLS:
+        reference = likelihood.finer(2 if d == 1 else 1) or likelihood
+        if likelihood.rule.kind == SPAN:
+            reference = reference.with_nodes(max(reference.n_nodes, _FEWEST_BY_A_CLIFF))
+        self._reference, cells = reference, len(reference.compiled.nodes) * reference.n_units
+        counts = [count for count in _COUNTS.get(d, ()) if count <= min(likelihood.n_nodes, _MOST_CELLS / cells)]
+        if counts:
             moves = (for_kernels(centre + root.T) - for_kernels(centre - root.T)).T / 2
             try:
                 yield from reference.tailored(for_kernels(centre[None])[0], moves, counts)
