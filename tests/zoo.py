@@ -186,8 +186,7 @@ ZOO = {
     "panel_heckman": Species(
         "heckman",
         "y ~ x",
-        # A stronger rho can run to 1 once frequency weights have copied rows within their groups.
-        SELECTED | EFFECT | {"rho": 0.1, "sigma_u_selection": 0.7, "rho_u": 0.4},
+        SELECTED | EFFECT | {"sigma_u_selection": 0.7, "rho_u": 0.4},
         {"selection": "a ~ x + z"} | PANEL,
     ),
 }

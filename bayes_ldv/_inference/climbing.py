@@ -11,7 +11,7 @@ from bayes_ldv._inference.target import Target
 from bayes_ldv._numerics.compiler import Array
 from bayes_ldv._numerics.newton import TIGHT, Peak, maximise
 from bayes_ldv._numerics.panel.likelihood import PanelLikelihood
-from bayes_ldv._numerics.panel.rules import HERMITE, LATTICE
+from bayes_ldv._numerics.panel.rules import HERMITE, LATTICE, SPAN
 
 # More nodes may change the log-likelihood by this much for every thousand groups, and move an estimate by this many se.
 _TOLERANCE = 2e-4
@@ -142,8 +142,9 @@ def _climb_with_enough_nodes(target: Target, start: Array, exactly: bool) -> tup
         likelihood, settled = ladder.enough(allowed if step else max(allowed, _FIRST_TOLERANCE))
         if settled is None:
             return target.on(likelihood), replace(peak, converged=False), False
-        if not peak.converged and step > 1 and likelihood.is_large_grid and likelihood.n_nodes == ladder.first.n_nodes:
-            likelihood = likelihood.finer() or likelihood
+        has_stalled = not peak.converged and likelihood.rule.kind in (SPAN, LATTICE)
+        if has_stalled and 1 < step <= 1 + _MOST_RESTARTS and likelihood.n_nodes == ladder.first.n_nodes:
+            likelihood = likelihood.finer(2) or likelihood
         if step > 1 and likelihood.n_nodes == ladder.first.n_nodes and ladder.is_placed(allowed):
             return target, peak, settled
         target = target.on(likelihood)

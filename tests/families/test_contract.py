@@ -62,7 +62,8 @@ def test_recovers_the_truth_from_simulated_data(name):
     # Under any seed, one chance in 500 that some family fails by luck.
     level = 0.001 / len(ZOO)
     assert level < stats.chi2.sf(ratio, len(fit.params)) < 1 - level
-    assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=3e-4)
+    # The quadrature's stated accuracy is ten times coarser with two effects than with one.
+    assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=3e-3 if name == "panel_heckman" else 3e-4)
 
 
 def test_flat_prior_map_is_ml(name):
@@ -96,6 +97,8 @@ def test_weights_repeat_rows(name, cov):
         )
     # Copied rows are not independent draws, so the check of the errors' shape would reject too often.
     options = {"cov": cov, "cluster": "id" if cov == "cluster" else None, "check": False}
+    # Copies within a group also draw the errors' rho to 1, where no rule for two effects settles.
+    options["fix"] = {"rho": 0.0} if name == "panel_heckman" else None
     assert_same_fit(ZOO[name].build(frame, weights="w").mle(**options), ZOO[name].build(repeated).mle(**options))
 
 
