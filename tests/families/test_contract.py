@@ -21,7 +21,9 @@ def fitted(name):
 
 
 def assert_same_fit(found, expected, scale=1.0):
-    assert_allclose((found.params * scale - expected.params) / expected.se, 0, atol=2e-3)
+    assert_allclose(
+        (found.params * scale - expected.params) / expected.se.mask(expected.status == "fixed", 1), 0, atol=2e-3
+    )
     assert_allclose(found.se * scale, expected.se, rtol=2e-3)
 
 
