@@ -72,7 +72,7 @@ def _sampled(n: int) -> tuple[float, Any]:
 def loo() -> Rows:
     sampling, posterior = _sampled(20_000)
     seconds = timed(lambda: posterior.loo(progress=False))[0]
-    # Tracing slows it, so the memory is that of a second run, on a new posterior in case the first is remembered.
+    # Tracing slows it, so the memory is that of a second run, on a new posterior since the first is remembered.
     posterior = _sampled(20_000)[1]
     tracemalloc.start()
     posterior.loo(progress=False)

@@ -93,8 +93,10 @@ class _Ladder:
     def _with_cheapest_curvature(
         self, final: PanelLikelihood, coarser: list[PanelLikelihood], judge: PanelLikelihood
     ) -> PanelLikelihood:
+        if not final.is_costly:
+            return final
         close = [each for each in coarser if self.gap(each, judge) < _CURVATURE_TOLERANCE]
-        if not (close and final.is_costly):
+        if not close:
             return final
         at = self._target.space.for_kernels(self._peak.z)
         roots = 1.0 if final.weights is None else np.sqrt(final.weights)[:, None]

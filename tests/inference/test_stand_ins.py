@@ -37,7 +37,8 @@ def test_three_rules_are_sampled_on_a_rough_kernel_that_changes_nothing(margin, 
     )
     used, errors = sampled(model, monkeypatch)
     # A flexible margin's draws are in a funnel's coordinates, and must be checked where they really are.
-    assert all(np.median([used[-1](at)[0] for at in points]) > model.mle().loglik - 40 for points in tried)
+    top = model.mle().loglik
+    assert all(np.median([used[-1](at)[0] for at in points]) > top - 40 for points in tried)
     assert used[-1] is not model._family.likelihood
     assert 0 < errors.std() < 0.04
 

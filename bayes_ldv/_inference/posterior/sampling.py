@@ -173,14 +173,14 @@ def _run_until_sound(
     stand_ins = None
     for attempt in range(_MOST_ATTEMPTS):
         tune, target_accept = _CAUTION[caution]
-        target_accept = options.target_accept or target_accept
+        tune, target_accept = options.tune or tune, options.target_accept or target_accept
         # No step is small enough to undo the quadrature's error, so that must leave room for the acceptance aimed at.
         target, _ = with_enough_nodes(target, extremes, min((1 - target_accept) / 4, _QUADRATURE_RANGE / 3))
-        settings = replace(options, sampler="nuts", tune=options.tune or tune, target_accept=target_accept)
+        settings = replace(options, sampler="nuts", tune=tune, target_accept=target_accept)
         stand_ins = stand_ins or StandIns(target, normals, rng)
         if attempt == 0 and options.sampler == "nuts":
-            transitions, at_once = options.chains * (options.draws + (options.tune or tune)), options.cores
-            suggest_if_nuts_is_long(stand_ins.on(target), extremes[1], transitions, at_once or options.chains)
+            transitions, at_once = options.chains * (options.draws + tune), options.cores or options.chains
+            suggest_if_nuts_is_long(stand_ins.on(target), extremes[1], transitions, at_once)
         run = _run(stand_ins.on(target), normals, settings, thin, rng, largest_step, options.target_accept is None)
         run, extremes = replace(run, target=stand_ins.stood_for(target)), extremes_of(target, normals[0].z(run.z))
         finer, settled = with_enough_nodes(target, extremes, _QUADRATURE_RANGE)

@@ -43,15 +43,15 @@ class StandIns:
 
     def __init__(self, target: Target, normals: list[NormalApproximation], rng: np.random.Generator) -> None:
         self._space, self._normal, self._reference, self._leeway = target.space, normals[0], target.likelihood, 1.0
-        centre, root, likelihood = normals[0].centre, normals[0].root, target.likelihood
+        root, likelihood = self._normal.root, target.likelihood
         self._untried: Iterator[Likelihood] = iter(())
         if not isinstance(likelihood, PanelLikelihood):
             self._untried, self._leeway = filter(None, map(likelihood.roughened, _ACCURACIES)), _KERNEL_LEEWAY
         elif len(normals) == 1 and likelihood.n_nodes:
-            self._untried = self._tailored(likelihood, centre, root)
+            self._untried = self._tailored(likelihood)
         self._likelihood = next(self._untried, None)
         if self._likelihood is not None:
-            x, outwards = rng.normal(size=(_POINTS, len(centre))), root / np.linalg.norm(root, axis=1, keepdims=True)
+            x, outwards = rng.normal(size=(_POINTS, len(root))), root / np.linalg.norm(root, axis=1, keepdims=True)
             near, far = (self._reach(target, own) for own in (_WIDENING * x, _FAR * np.vstack([outwards, -outwards])))
             self._advance(self._check(near, far, np.full(len(far), _FAR), _SPARE * self._leeway))
 
@@ -69,8 +69,9 @@ class StandIns:
                 move *= _SHORTER
         return normal.centre + moves
 
-    def _tailored(self, likelihood: PanelLikelihood, centre: Array, root: Array) -> Iterator[PanelLikelihood]:
+    def _tailored(self, likelihood: PanelLikelihood) -> Iterator[PanelLikelihood]:
         d, for_kernels = likelihood.rule.dimension, self._for_kernels
+        centre, root = self._normal.centre, self._normal.root
         reference = likelihood.finer(2 if d == 1 else 1) or likelihood
         if likelihood.rule.kind == SPAN:
             reference = reference.with_nodes(max(reference.n_nodes, _FEWEST_BY_A_CLIFF))

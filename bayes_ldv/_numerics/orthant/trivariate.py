@@ -11,7 +11,7 @@ from bayes_ldv._numerics.elementary import exp, log
 from bayes_ldv._numerics.kernel import TILE, Named, Row
 from bayes_ldv._numerics.normal import INVERSE_SQRT_2PI, scaled_tail
 from bayes_ldv._numerics.orthant.base import OrthantKernel
-from bayes_ldv._numerics.orthant.legendre import NODES, WEIGHTS
+from bayes_ldv._numerics.orthant.legendre import MOST_NODES, NODES, WEIGHTS
 
 # Below this log P its relative error is too large.
 ROUGH_FLOOR = -6.0
@@ -88,7 +88,7 @@ class RoughTrivariate(OrthantKernel):
                 own[i] *= INVERSE_SQRT_2PI * first[i] * second[i]
 
         # The integrand is analytic within pi / 2 of the path, which sets how fast the error falls with the nodes.
-        count = min(math.ceil(-0.5 * math.log(self.accuracy) / math.asinh(math.pi / length)), len(NODES) - 1)
+        count = min(math.ceil(-0.5 * math.log(self.accuracy) / math.asinh(math.pi / length)), MOST_NODES)
         for node in range(count):
             growth = math.expm1(length * NODES[count, node])
             t = growth / (above + below * (1.0 + growth))

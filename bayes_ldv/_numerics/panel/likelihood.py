@@ -109,8 +109,8 @@ class PanelLikelihood(Likelihood):
     def information(self, parameters: Array, room: Array) -> Array:
         # From modes that are known, the search takes one step: that is quicker, and has no jump to difference across.
         # Quasi-random points follow the modes here too, since fixed ones can leave a standard error off by 8%.
-        near, follows = self, not self.is_frozen or self.rule.kind == QUASI_RANDOM
-        if follows:
+        near = self
+        if not self.is_frozen or self.rule.kind == QUASI_RANDOM:
             near = self.with_nodes(self._curving or self.n_nodes).centred(parameters)._varied(searches=True)
         if not self.is_costly:
             return Likelihood.information(near, parameters, room)
